@@ -1,0 +1,1 @@
+"""Host layer: arrays, frames and files to labelled entries."""
