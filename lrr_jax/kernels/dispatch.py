@@ -1,0 +1,81 @@
+"""Runs each product in C++ where that was built and applies, and in pure JAX otherwise."""
+
+import ctypes
+import functools
+import inspect
+import os
+import warnings
+from collections.abc import Callable
+from importlib.util import find_spec
+from typing import Any, Literal, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from . import portable
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+@functools.cache
+def backend() -> Literal["native", "jax"]:
+    """Which kernels are in use: `"native"` (C++, on a CPU) or `"jax"`.
+
+    Set the environment variable `LRR_BACKEND=jax` to run on pure JAX although C++ was built.
+    """
+    wanted = os.environ.get("LRR_BACKEND") or "native"
+    if wanted not in ("native", "jax"):
+        raise ValueError(f"LRR_BACKEND must be 'native' or 'jax', not {wanted!r}")
+    built = find_spec("lrr_jax.kernels._native")
+    if wanted == "jax" or built is None or jax.default_backend() != "cpu":
+        return "jax"
+    try:
+        library = ctypes.CDLL(built.origin)
+        for name in ("lrr_sample", "lrr_spread", "lrr_invert", "lrr_sense"):
+            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)))
+    except (OSError, AttributeError, RuntimeError) as error:
+        warnings.warn(f"the C++ kernels did not load, so pure JAX runs: {error}", stacklevel=2)
+        return "jax"
+    return "native"
+
+
+def _accelerated(reference: Callable[P, T], results: Callable[..., Any]) -> Callable[P, T]:
+    """`reference` with its value from C++; `results` checks the operands and gives the shapes."""
+
+    @functools.wraps(reference)
+    def kernel(*args: P.args, **kwargs: P.kwargs) -> T:
+        operands = inspect.signature(reference).bind(*args, **kwargs).args
+        sizes = [x for x in operands if isinstance(x, int)]
+        arrays = [jnp.asarray(x) for x in operands if not isinstance(x, int)]
+        shapes = results(*(x.shape for x in arrays), *sizes)
+        if not shapes:
+            raise ValueError(f"{reference.__name__}: shapes differ: {[x.shape for x in arrays]}")
+        dtype = arrays[-1].dtype
+        plain: Callable[..., Any] = reference
+        if (
+            backend() == "jax"
+            or dtype not in (jnp.float32, jnp.float64)
+            or any(x.dtype not in (dtype, jnp.int32) or x.size == 0 for x in arrays)
+        ):
+            return plain(*arrays, *sizes)
+
+        @jax.custom_jvp
+        def native(*arrays: jax.Array) -> Any:
+            types = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
+            call = jax.ffi.ffi_call(f"lrr_{reference.__name__}", types, vmap_method="expand_dims")
+            outputs = call(*arrays)
+            return outputs[0] if len(outputs) == 1 else tuple(outputs)
+
+        native.defjvp(functools.partial(jax.jvp, lambda *arrays: plain(*arrays, *sizes)))
+        return native(*arrays)
+
+    return kernel
+
+
+sample = _accelerated(portable.sample, lambda i, j, u, v: i == j and u[1] == v[1] and [i])
+spread = _accelerated(portable.spread, lambda i, j, w, v, size: i == j == w and [(size, v[1])])
+invert = _accelerated(
+    portable.invert, lambda a, b: a == (b[0], b[1] * (b[1] + 1) // 2) and [b, a, b[:1]]
+)
+sense = _accelerated(portable.sense, lambda a, i, x, g, s: i == g == s and a[1:] == x and [i, x])

@@ -1,0 +1,104 @@
+"""The products in pure JAX: their definition, their derivatives, and what a GPU or TPU runs.
+
+An entry whose index is out of range counts as absent.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .packed import pack, unpack
+
+_CPU_CHUNK = 1 << 17  # numbers gathered at a time: about half of a core's cache
+_DEVICE_CHUNK = 1 << 26  # elsewhere, only a bound on memory
+
+
+def _chunk(width: int) -> int:
+    return max(1, (_CPU_CHUNK if jax.default_backend() == "cpu" else _DEVICE_CHUNK) // width)
+
+
+def _gather(table: Array, index: Array) -> Array:
+    return table.at[index].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+
+
+def _fold(
+    step: Callable[..., tuple[Array | None, Array | None]],
+    total: Array | None,
+    columns: tuple[Array, ...],
+    width: int,
+) -> tuple[Array, Array]:
+    """Scan `step(total, *columns) -> (total, outputs)` over chunks, the remainder last."""
+    size = _chunk(width)
+    cut = (len(columns[0]) - 1) // size * size
+    outputs = []
+    if cut > 0:
+        chunks = [column[:cut].reshape(-1, size) for column in columns]
+        total, head = lax.scan(lambda total, chunk: step(total, *chunk), total, chunks)
+        outputs.append(jax.tree.map(jnp.ravel, head))
+    total, tail = step(total, *(column[max(cut, 0) :] for column in columns))
+    return jax.tree.map(lambda x: x, total), jax.tree.map(
+        lambda *parts: jnp.concatenate(parts), *outputs, tail
+    )
+
+
+def sample(
+    rows: Int[Array, " n"], cols: Int[Array, " n"], u: Float[Array, "d1 k"], v: Float[Array, "d2 k"]
+) -> Float[Array, " n"]:
+    """The entries `(rows, cols)` of `u @ v.T`."""
+
+    def step(_: None, rows: Array, cols: Array) -> tuple[None, Array]:
+        return None, jnp.sum(_gather(u, rows) * _gather(v, cols), axis=1)
+
+    return _fold(step, None, (rows, cols), u.shape[1])[1]
+
+
+def spread(
+    rows: Int[Array, " n"],
+    cols: Int[Array, " n"],
+    weights: Float[Array, " n"],
+    v: Float[Array, "d2 k"],
+    size: int,
+) -> Float[Array, "size k"]:
+    """`S @ v`, where the sparse `S` has `size` rows and holds `weights` at `(rows, cols)`."""
+
+    def step(total: Array, rows: Array, cols: Array, weights: Array) -> tuple[Array, None]:
+        terms = weights[:, None] * _gather(v, cols)
+        return total.at[rows].add(terms, mode="drop", wrap_negative_indices=False), None
+
+    return _fold(step, jnp.zeros((size, v.shape[1]), v.dtype), (rows, cols, weights), v.shape[1])[0]
+
+
+def invert(
+    packed: Float[Array, "d packed"], rhs: Float[Array, "d k"]
+) -> tuple[Float[Array, "d k"], Float[Array, "d packed"], Float[Array, " d"]]:
+    """For each positive definite matrix: the solution for `rhs`, the inverse, the log determinant."""
+    k = rhs.shape[1]
+
+    def one(operands: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+        root = jnp.linalg.cholesky(unpack(operands[0]), symmetrize_input=False)
+        sides = jnp.column_stack([operands[1], jnp.eye(k, dtype=rhs.dtype)])
+        solved = jax.scipy.linalg.cho_solve((root, True), sides)
+        return solved[:, 0], pack(solved[:, 1:]), 2 * jnp.log(jnp.diagonal(root)).sum()
+
+    return lax.map(one, (packed, rhs), batch_size=min(len(rhs), _chunk(k * k)))
+
+
+def sense(
+    matrices: Float[Array, "count d"],
+    index: Int[Array, " n"],
+    point: Float[Array, " d"],
+    gains: Float[Array, " n"],
+    shifts: Float[Array, " n"],
+) -> tuple[Float[Array, " n"], Float[Array, " d"]]:
+    """With `A = matrices[index]`: `y = A @ point`, and `A.T @ (gains * y - shifts)`."""
+
+    def step(total: Array, index: Array, gains: Array, shifts: Array) -> tuple[Array, Array]:
+        block = _gather(matrices, index)
+        measured = block @ point
+        return total + (gains * measured - shifts) @ block, measured
+
+    total, measured = _fold(step, jnp.zeros_like(point), (index, gains, shifts), len(point))
+    return measured, total

@@ -1,0 +1,100 @@
+"""Both kernel paths against plain NumPy."""
+
+import jax
+import numpy as np
+import pytest
+
+from lrr_jax import kernels
+from lrr_jax.kernels import portable
+
+pytestmark = pytest.mark.usefixtures("x64")
+paths = pytest.mark.parametrize("path", [kernels, portable], ids=["dispatched", "portable"])
+dtypes = pytest.mark.parametrize("dtype", [np.float32, np.float64])
+
+
+def entries(n, width, dtype=np.float64, shape=(700, 300)):
+    rng = np.random.default_rng(width)
+    rows, cols = (rng.integers(d, size=n, dtype=np.int32) for d in shape)
+    u, v = (rng.standard_normal((d, width)).astype(dtype) for d in shape)
+    return rows, cols, rng.standard_normal(n).astype(dtype), u, v
+
+
+def assert_close(actual, expected, dtype=np.float64):
+    assert actual.dtype == dtype
+    scale = np.abs(expected).max()
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=200 * np.finfo(dtype).eps * scale)
+
+
+@paths
+@dtypes
+@pytest.mark.parametrize(("n", "width"), [(1, 1), (999, 2), (999, 7), (999, 16), (20_001, 159)])
+def test_sparse_products(path, dtype, n, width):
+    rows, cols, weights, u, v = entries(n, width, dtype)
+    dense = np.zeros((700, 300))
+    np.add.at(dense, (rows, cols), weights)
+    assert_close(jax.jit(path.sample)(rows, cols, u, v), (u @ v.T)[rows, cols], dtype)
+    spread = jax.jit(path.spread, static_argnums=4)
+    assert_close(spread(rows, cols, weights, v, 700), dense @ v, dtype)
+    assert np.array_equal(*(spread(cols, rows, weights, u, 300) for _ in range(2)))
+
+
+@paths
+@pytest.mark.parametrize(("n", "width"), [(999, 2), (20_001, 159)])
+def test_indices_out_of_range_count_as_absent(path, n, width):
+    rows, cols, weights, u, v = entries(n, width)
+    rows[:2], cols[2:4] = (-1, 700), (-(2**31), 2**31 - 1)
+    sampled = jax.jit(path.sample)(rows, cols, u, v)
+    assert_close(sampled, np.r_[np.zeros(4), (u @ v.T)[rows[4:], cols[4:]]])
+    expected = np.zeros_like(u)
+    np.add.at(expected, rows[4:], weights[4:, None] * v[cols[4:]])
+    assert_close(jax.jit(path.spread, static_argnums=4)(rows, cols, weights, v, 700), expected)
+
+
+@paths
+@dtypes
+@pytest.mark.parametrize(("count", "k"), [(1, 1), (37, 3), (601, 21)])
+def test_invert(path, dtype, count, k):
+    rng = np.random.default_rng(k)
+    roots = rng.standard_normal((count, k, 3 * k))
+    matrices, rhs = 1e12 * roots @ roots.mT, rng.standard_normal((count, k))
+    packed = kernels.pack(matrices).astype(dtype)
+    solution, inverse, log_det = jax.jit(path.invert)(packed, rhs.astype(dtype))
+    assert_close(solution, np.linalg.solve(matrices, rhs[..., None])[..., 0], dtype)
+    assert_close(kernels.unpack(inverse), np.linalg.inv(matrices), dtype)
+    assert_close(log_det, np.linalg.slogdet(matrices)[1], dtype)
+
+
+@paths
+@dtypes
+@pytest.mark.parametrize(("n", "d"), [(1, 3), (7, 45), (99, 4103), (301, 2000)])
+def test_sense(path, dtype, n, d):
+    rng = np.random.default_rng(n)
+    matrices, point, gains, shifts = (
+        rng.standard_normal(shape).astype(dtype) for shape in [(50, d), d, n, n]
+    )
+    index = rng.integers(-1, 51, size=n, dtype=np.int32)
+    index[0] = 0
+    block = np.where(((index >= 0) & (index < 50))[:, None], matrices[index % 50], 0)
+    measured, combined = jax.jit(path.sense)(matrices, index, point, gains, shifts)
+    assert_close(measured, block @ point, dtype)
+    assert_close(combined, block.T @ (gains * (block @ point) - shifts), dtype)
+
+
+def test_nested_vmap_with_shared_operands():
+    rows, cols, _, u, v = entries(50, 3)
+    us, vs = np.stack([u, 2 * u]), np.stack([v, 3 * v, -v])
+    inner = jax.vmap(lambda u, v: kernels.sample(rows, cols, u, v), (None, 0))
+    expected = np.einsum("ank,bnk->abn", us[:, rows], vs[:, cols])
+    assert_close(jax.vmap(inner, (0, None))(us, vs), expected)
+
+
+def test_the_gradient_of_sample_is_spread():
+    rows, cols, weights, u, v = entries(50, 3)
+    gradient = jax.grad(lambda u: weights @ kernels.sample(rows, cols, u, v))(u)
+    assert_close(gradient, np.asarray(kernels.spread(rows, cols, weights, v, 700)))
+
+
+def test_unequal_shapes_never_reach_the_kernel():
+    rows, cols, _, u, v = entries(50, 3)
+    with pytest.raises(ValueError, match="shapes differ"):
+        kernels.sample(rows, cols[1:], u, v)
