@@ -1,0 +1,212 @@
+"""Delimited text: find the separator, split the text, and put new cells into it."""
+
+import csv
+import io
+import re
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import count, islice
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from .decoding import BOM
+from .grid import Grid
+from .limits import check_shape
+
+SEPARATORS = {"\t": "tab", "::": "::", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
+_QUOTED = rb'"[^"]*(?:""[^"]*)*"'
+_STAND_IN = b"\x1f"  # Arrow splits on one byte only
+
+
+@dataclass(frozen=True, eq=False)
+class Text:
+    """A delimited file as UTF-8, and the encoding that it came in."""
+
+    data: bytes
+    encoding: str
+
+    def split(self, separator: str | None) -> Grid:
+        data = self.data.removeprefix(BOM)
+        separator = _chosen_separator(separator) if separator else _find_separator(data)
+        data, delimiter = _regular(data, separator.encode())
+        if not data.endswith((b"\n", b"\r")):
+            data += b"\n"
+        width, _ = _usual_width(_split_sample(_sample(data), delimiter))
+        try:
+            columns, widths = _parse_ragged(data, delimiter, width)
+        except pa.ArrowInvalid as error:
+            _check_quotes(data, delimiter)
+            raise ValueError(f"cannot split the text into cells: {error}") from None
+        lines = np.arange(1, len(widths) + 1, dtype=np.int32)
+        if b'"' in data:
+            breaks = sum(pc.count_substring_regex(c, r"\r\n?|\n").to_numpy() for c in columns)
+            if np.any(breaks):
+                _check_quotes(data, delimiter)
+                lines = lines + np.cumsum(breaks) - breaks
+        return Grid(columns, widths, lines, separator)
+
+    def replace(self, grid: Grid, cells: Mapping[int, Mapping[int, str]]) -> str:
+        """The text with `cells[record][column]` put in, and every other character as it was."""
+        mark = BOM if self.data.startswith(BOM) else b""
+        lines = self.data.removeprefix(BOM).splitlines(keepends=True)
+        starts = [*(grid.lines - 1).tolist(), len(lines)]
+        separator = grid.separator.encode()
+        for record, new in cells.items():
+            start, stop = starts[record], starts[record + 1]
+            old = b"".join(lines[start:stop])
+            content = old.rstrip(b"\r\n")
+            padded = content + separator * (max(new) + 1 - int(grid.widths[record]))
+            changed = _replace_fields(padded, separator, new) + old[len(content) :]
+            lines[start:stop] = [changed] + [b""] * (stop - start - 1)
+        return (mark + b"".join(lines)).decode()
+
+
+def _replace_fields(record: bytes, separator: bytes, new: Mapping[int, str]) -> bytes:
+    if separator == b" ":
+        pattern = rb"([ \t]*)((?=[^ \t])(?:%s)?[^ \t]*)" % _QUOTED
+    else:
+        mark = re.escape(separator)
+        pattern = rb"(%s *)((?:%s)?(?:(?!%s).)*)" % (mark, _QUOTED, mark)
+    position = count()
+
+    def field(match: re.Match[bytes]) -> bytes:
+        cell = new.get(next(position), "").encode()
+        if cell and (separator in cell or match[2].startswith(b'"')):
+            cell = b'"%s"' % cell
+        return match[1] + (cell or match[2])
+
+    return re.sub(pattern, field, separator + record, flags=re.DOTALL)[len(separator) :]
+
+
+def _chosen_separator(name: str) -> str:
+    by_name = {word: separator for separator, word in SEPARATORS.items()} | {"\\t": "\t"}
+    if set(name) & set('"\r\n'):
+        raise ValueError("`separator` cannot be a quote or a line end")
+    return by_name.get(name, name)
+
+
+def _sample(data: bytes) -> list[str]:
+    """The first lines that are neither blank nor comments."""
+    found = (match[0] for match in re.finditer(rb"[^\r\n]+", data[: 1 << 22]))
+    lines = [line.decode(errors="ignore") for line in islice(found, 300) if line.strip()]
+    return [line for line in lines if not line.startswith(("#", "%"))] or lines
+
+
+def _split_sample(lines: list[str], separator: str) -> list[list[str]]:
+    text = re.sub(_QUOTED.decode(), "q", "\n".join(lines))
+    return [line.split(None if separator == " " else separator) for line in text.split("\n")]
+
+
+def _usual_width(rows: list[list[str]]) -> tuple[int, int]:
+    """The commonest number of fields above one, and how many rows have it."""
+    widths = Counter(len(row) for row in reversed(rows) if len(row) > 1)
+    return widths.most_common(1)[0] if widths else (1, 0)
+
+
+def _find_separator(data: bytes) -> str:
+    if declared := re.match(rb'"?sep=([^"\r\n])"?[\r\n]', data):  # Excel's hint
+        return declared[1].decode()
+    lines = _sample(data)
+    rows = {separator: _split_sample(lines, separator) for separator in SEPARATORS}
+    agree = {separator: _usual_width(rows[separator])[1] for separator in SEPARATORS}
+    best = max((s for s in SEPARATORS if s != " "), key=agree.__getitem__)
+    # Spaces also stand inside labels and beside other separators, so they need more evidence.
+    if 2 * sum(len(row) > 1 for row in rows[best]) <= len(rows[best]):
+        return " " if agree[" "] > agree[best] else best if agree[best] else ","
+    words = [word for row in rows[" "][len(rows[" "]) // 2 :] for word in row]
+    if best == "," and agree[" "] >= agree[","] and 2 * agree[" "] > len(lines):
+        decimals = (re.fullmatch(r"[-+]?[\d.]+,\d+([eE].?\d+)?", w) for w in words if "," in w)
+        return " " if all(decimals) else best
+    return best
+
+
+def _regular(data: bytes, separator: bytes) -> tuple[bytes, str]:
+    """The text in the form that Arrow reads: one-byte separators, no spaces around quotes."""
+    if separator == b" ":
+        if b'"' not in data:
+            data = data.replace(b"\t", b" ")
+            while b"  " in data:
+                data = data.replace(b"  ", b" ")
+        elif re.search(rb"\t|  ", data):
+            data = re.sub(rb"(?<!\S)(%s)|[ \t]+" % _QUOTED, lambda match: match[1] or b" ", data)
+        for end in (b"\n", b"\r"):
+            data = data.replace(b" " + end, end).replace(end + b" ", end)
+        return data.strip(b" "), " "
+    if len(separator) > 1:
+        if b'"' in data:
+            pattern = rb'("[^"\r\n]*")|%s' % re.escape(separator)
+            data = re.sub(pattern, lambda match: match[1] or _STAND_IN, data)
+        else:
+            data = data.replace(separator, _STAND_IN)
+        separator = _STAND_IN
+    if b' "' in data or b'" ' in data:
+        edge = re.escape(separator) + rb"\r\n"
+        data = re.sub(rb"(?<![^%s]) *(%s) *(?![^%s])" % (edge, _QUOTED, edge), rb"\1", data)
+    return data, separator.decode()
+
+
+def _parse(data: bytes, delimiter: str, width: int) -> tuple[pa.Table, dict[int, dict[int, str]]]:
+    """The records of this width as a table, and the text of the others by width and position."""
+    others: dict[int, dict[int, str]] = defaultdict(dict)
+
+    def set_aside(row: pyarrow.csv.InvalidRow) -> str:
+        others[row.actual_columns][row.number - 1] = row.text
+        return "skip"
+
+    names = [str(j) for j in range(width)]
+    table = pyarrow.csv.read_csv(
+        pa.BufferReader(data),
+        pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 24),
+        pyarrow.csv.ParseOptions(
+            delimiter=delimiter,
+            newlines_in_values=True,
+            ignore_empty_lines=False,
+            invalid_row_handler=set_aside,
+        ),
+        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+    )
+    return table, others
+
+
+def _parse_ragged(
+    data: bytes, delimiter: str, width: int
+) -> tuple[list[pa.ChunkedArray], np.ndarray]:
+    table, others = _parse(data, delimiter, width)
+    widths = np.full(len(table) + sum(map(len, others.values())), width, np.int32)
+    if not others:
+        return table.columns, widths
+    check_shape(len(widths), max(width, *others), dense=True)
+    parts, records = [], []
+    for other, texts in others.items():
+        parts.append(_parse(("\n".join(texts.values()) + "\n").encode(), delimiter, other)[0])
+        records.append(np.fromiter(texts, int))
+        widths[records[-1]] = other
+    # Only the records up to the last odd one need sorting: for a title, almost none.
+    end = max(positions[-1] for positions in records) + 1
+    order = np.argsort(np.concatenate([*records, np.flatnonzero(widths[:end] == width)]))
+    blank = pa.chunked_array([pa.repeat("", len(widths))])
+    columns = []
+    for j in range(widths.max()):
+        pieces = [p[j] if j < p.num_columns else blank[: len(p)] for p in (*parts, table)]
+        column = pa.chunked_array([c for piece in pieces for c in piece.chunks], pa.string())
+        columns.append(pa.chunked_array(column[:end].take(order).chunks + column[end:].chunks))
+    return columns, widths
+
+
+def _check_quotes(data: bytes, delimiter: str) -> None:
+    """Refuse a stray quote, which Arrow lets swallow the lines after it."""
+    text = io.TextIOWrapper(io.BytesIO(data), "utf-8", newline="")
+    reader = csv.reader(text, delimiter=delimiter, strict=True)
+    start = 1
+    try:
+        for _ in reader:
+            start = reader.line_num + 1
+    except csv.Error:
+        raise ValueError(
+            f"line {start}: a cell opens a quote and does not close it; "
+            'write a quote that belongs to the text as "" inside quotes'
+        ) from None

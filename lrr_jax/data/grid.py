@@ -1,0 +1,90 @@
+"""A file as cells of text, before anything is known of what they mean."""
+
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+_PADDING = " \t\r\n\0\x1a\xa0\u2009\u200b\u202f\u3000\ufeff"
+
+Column = str | int
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user settled; None leaves it to the reader. `read_table` describes each."""
+
+    columns: Sequence[Column] | None = None
+    labels: Sequence[Column] | None = None
+    missing: str | float | Iterable[str | float] = ()
+    header: bool | int | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Every record of a file, titles and empty ones too, padded to one width."""
+
+    columns: list[pa.ChunkedArray]
+    widths: np.ndarray  # of each record before padding
+    lines: np.ndarray  # where each record starts, from 1
+    separator: str = ","
+    unit: str = "line"
+    names: list[str] | None = None  # where the format keeps them apart from the records
+
+    def where(self, record: int) -> str:
+        return f"{self.unit} {self.lines[record]}"
+
+    def cells(self, columns: Iterable[int], records: np.ndarray) -> tuple[np.ndarray, pa.Array]:
+        """The distinct trimmed words of a block, and which one each cell holds."""
+        if not len(records):
+            return np.zeros((0, len(list(columns))), np.int32), pa.array([], pa.string())
+        first, span = records[0], records[-1] - records[0] + 1
+        picked = [self.columns[j].slice(first, span) for j in columns]
+        if span > len(records):
+            picked = [column.take(records - first) for column in picked]
+        chunks = pa.chunked_array([chunk for column in picked for chunk in column.chunks])
+        encoded = chunks.dictionary_encode()
+        codes = np.concatenate([chunk.indices.to_numpy() for chunk in encoded.chunks])
+        raw = encoded.chunks[-1].dictionary
+        words = _composed(pc.utf8_trim(raw, _PADDING))
+        if not words.equals(raw):  # spellings may have merged
+            merged = words.dictionary_encode()
+            codes, words = merged.indices.to_numpy()[codes], merged.dictionary
+        return codes.reshape(len(picked), -1).T, words
+
+
+def _composed(words: pa.Array) -> pa.Array:
+    """Accents as one character, so that labels that look the same are the same."""
+    foreign = pc.invert(pc.string_is_ascii(words))
+    composed = [unicodedata.normalize("NFC", word) for word in words.filter(foreign).to_pylist()]
+    return pc.replace_with_mask(words, foreign, pa.array(composed)) if composed else words
+
+
+def matches(words: pa.Array, pattern: str) -> np.ndarray:
+    """Which words match the whole pattern, in any letter case."""
+    found = pc.match_substring_regex(words, f"^(?:{pattern})$", ignore_case=True)
+    return found.to_numpy(zero_copy_only=False)
+
+
+def shown(word: object) -> str:
+    """A cell quoted for a one-line message."""
+    text = str(word)
+    return repr(text if len(text) <= 40 else text[:37] + "...")
+
+
+def listed(items: Iterable[object], limit: int = 6) -> str:
+    texts = [" ".join(str(item).split()) for item in items]
+    rest = f" and {len(texts) - limit + 1:,} more"
+    return ", ".join(texts) if len(texts) <= limit else ", ".join(texts[: limit - 1]) + rest
+
+
+def counted(number: int, noun: str) -> str:
+    plural = noun[:-1] + "ies" if noun.endswith("y") else noun + "s"
+    return f"{number:,} {noun if number == 1 else plural}"

@@ -1,0 +1,128 @@
+"""Telling a title and a header from the data below them."""
+
+import re
+
+import numpy as np
+
+from .grid import Grid, Options, matches
+from .values import QUANTITY, Kind, Vocabulary
+
+ROW_NAMES = "row|user|customer|member|person|respondent|student|subject|voter"
+COLUMN_NAMES = "col|column|item|movie|film|product|book|isbn|song|artist|joke|question"
+_LABEL_NAMES = f"{ROW_NAMES}|{COLUMN_NAMES}|id|index|key|name|label|sample|gene|country|city"
+_TIME_NAMES = "date|time|timestamp|year|month|week|day"
+
+
+def is_named(name: str, names: str) -> bool:
+    return bool(re.fullmatch(f"({names})s?[ _.-]?(id|name|index|no)?", name, re.IGNORECASE))
+
+
+def names_labels(name: str) -> bool:
+    """Whether a column of this name is likely to hold labels, even if they are numbers."""
+    ends_in_id = re.search(r"([ _.-](?i:id)|[a-z]I[dD])$|^Unnamed: 0$|^__index_level", name)
+    return bool(ends_in_id) or is_named(name, f"{_LABEL_NAMES}|{_TIME_NAMES}")
+
+
+class Head:
+    """The first records with content, from which the title and the header are told."""
+
+    def __init__(self, grid: Grid, records: np.ndarray, options: Options, wide: bool) -> None:
+        self.wide = wide
+        self.widths = grid.widths[records]
+        self.before_gap = np.append(np.diff(records) > 1, False)
+        self.codes, words = grid.cells(range(self.widths.max()), records)
+        vocabulary = Vocabulary(words, options)
+        self.words, self.kinds = words, vocabulary.kinds[self.codes]
+        self.numbers = vocabulary.point[self.codes]
+        self.digits = matches(words, r".*\d.*")[self.codes]
+        self.unlike_name = matches(words, QUANTITY if wide else rf"{QUANTITY}|\d.*")[self.codes]
+        # The later half is taken to be data, and shows which columns hold values.
+        self.later = slice(len(records) // 2, None)
+        self.width = int(np.median(self.widths[self.later]))
+        number, answer, text = (
+            (self.kinds[self.later] == kind).sum(0)
+            for kind in (Kind.NUMBER, Kind.ANSWER, Kind.TEXT)
+        )
+        self.expected = np.where(answer > number, Kind.ANSWER, Kind.NUMBER)
+        self.is_label = text > number + answer
+        self.fits = (self.kinds == self.expected) & ~self.is_label
+
+    def word(self, i: int, j: int) -> str:
+        return self.words[self.codes[i, j]].as_py()
+
+    def filled(self, i: int) -> int:
+        return int((self.kinds[i] != Kind.BLANK).sum())
+
+    def find_start(self) -> tuple[int, bool]:
+        """The first record after the title, and whether it is a header."""
+        title = 0  # records that are a title even if no header follows
+        last = len(self.codes) - 1
+        for i in range(min(last, 50)):
+            comment = self.word(i, 0).startswith(("#", "%", "```", "sep="))
+            if comment and (self.widths[i] != self.width or self.filled(i) == 1):
+                title = i + 1
+            elif self.is_header(i):
+                if self.filled(i) >= self.filled(i + 1) or not self.is_header(i + 1):
+                    return i, True
+            elif not self.may_be_title(i):
+                break
+            elif not self.fits[i].any() and (
+                self.widths[i] != self.width or self.before_gap[i] or not self.is_label[0]
+            ):
+                title = i + 1
+        return title, last == 0 and not self.fits.any()
+
+    def may_be_title(self, i: int) -> bool:
+        first = self.kinds[i][self.kinds[i] != Kind.BLANK][0]
+        sparse = self.filled(i) <= 2 or not self.fits[i].any()
+        return first == Kind.TEXT and (sparse or self.widths[i] != self.width)
+
+    def is_header(self, i: int) -> bool:
+        if 2 * self.filled(i) < self.width or self.filled(i) < min(2, self.width - 1):
+            return False
+        # A word that comes again among the data is a label or a marker, not a name.
+        data = self.codes[i + 1 :][self.fits[i + 1 :].any(1)]
+        recurs = (data == self.codes[i]).any(0)
+        odd = (self.kinds[i] > Kind.MISSING) & ~self.fits[i] & ~self.is_label & ~recurs
+        if not self.wide and (recurs & self.is_label).any():
+            return False
+        if (odd & ~self.unlike_name[i]).sum() > self.fits[i].sum():
+            return self.widths[i] <= self.width or not self.before_gap[i]
+        if self.wide:
+            return self.is_numbered_header(i)
+        return all(names_labels(self.word(i, j)) for j in range(min(2, self.width)))
+
+    def is_numbered_header(self, i: int) -> bool:
+        """Years or ids as names, told by the corner cell or by how unlike the data they are."""
+        names = self.numbers[i, 1 : self.widths[i]]
+        names = names[self.kinds[i, 1 : self.widths[i]] == Kind.NUMBER]
+        if len(names) < 2 or len(set(names)) < len(names) or (self.kinds[i] == Kind.MISSING).any():
+            return False
+        below = slice(i + 1, None)
+        corner, column = self.word(i, 0), self.codes[below, 0]
+        complete = self.filled(i) >= self.filled(i + 1)
+        if names_labels(corner) or (not corner and self.is_label[0] and complete):
+            return True
+        if corner and not self.digits[i, 0] and len(column) > 2 and self.digits[below, 0].all():
+            return self.kinds[i, 0] == Kind.TEXT and complete and self.ascends(names)
+        if not corner and np.array_equal(self.numbers[below, 0], np.arange(len(column))):
+            return complete  # pandas writes its index so
+        years = np.all((names >= 1800) & (names <= 2100)) and self.ascends(names)
+        data = self.numbers[below, 1:]
+        if years and np.mean((data >= 1500) & (data <= 2500)) < 0.1:
+            return True
+        counts = np.array_equal(self.numbers[i, : self.width], np.arange(self.width))
+        return counts and self.width > 2 and self.has_fractions(below)
+
+    def may_be_numbered(self, i: int) -> bool:
+        names = self.numbers[i, : self.width][~self.is_label[: self.width]]
+        below = slice(i + 1, None)
+        return len(names) > 3 and self.ascends(names) and self.has_fractions(below)
+
+    def has_fractions(self, rows: slice) -> bool:
+        numbers = self.numbers[rows][self.kinds[rows] == Kind.NUMBER]
+        return bool(2 * np.count_nonzero(numbers != np.round(numbers)) > len(numbers))
+
+    @staticmethod
+    def ascends(numbers: np.ndarray) -> bool:
+        return bool(np.all(numbers == np.round(numbers)) and np.all(numbers[1:] > numbers[:-1]))

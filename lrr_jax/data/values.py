@@ -1,0 +1,166 @@
+"""What words mean as values: numbers in either notation, yes and no, and missing."""
+
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .grid import Options, matches, shown
+
+MISSING = ("na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none", "?")
+YES_NO = {"yes": "no", "y": "n", "true": "false", "t": "f", "yea": "nay", "aye": "no"}
+YES_NO |= {"ja": "nein", "oui": "non", "sí": "no", "agree": "disagree"}
+QUANTITY = (  # a number with a currency, a unit or an accountant's minus
+    r"-?[$€£¥] ?-?[\d.,]+|-?[\d.,]+\pZ?[-%$€£¥]|\([\d.,]+\)|-?[\d.,]*\d\pZ[\pL°/²³]{1,5}"
+)
+_GROUPING = " '\u2019\xa0\u2009\u202f"
+_OTHER_MARK = {".": ",", ",": "."}
+
+
+class Kind(IntEnum):
+    BLANK = 0
+    MISSING = 1
+    NUMBER = 2
+    ANSWER = 3
+    TEXT = 4
+
+
+def _read_numbers(words: pa.Array, mark: str) -> np.ndarray:
+    """Each word as a number with this decimal mark, or NaN."""
+    fraction = rf"[{mark}]\d*" if mark == "." else r",\d+"
+    group = f"[{_OTHER_MARK[mark]}{_GROUPING}]"
+    plain = matches(words, rf"[-+]?((\d+({fraction})?|[{mark}]\d+)(e[-+]?\d+)?|inf|infinity)")
+    rest = np.flatnonzero(~plain)
+    others = pc.replace_substring(words.take(rest), "\u2212", "-")
+    whole = rf"\d+|[1-9]\d{{0,2}}({group}\d\d\d)+|[1-9]\d?(,\d\d)+,\d\d\d"  # the last is Indian
+    if mark == ",":
+        whole = whole.rpartition("|")[0]
+    grouped = matches(others, rf"[-+]?({whole})({fraction})?(e[-+]?\d+)?")
+    ungrouped = pc.replace_substring_regex(others.filter(grouped), group, "")
+    numbers = np.full(len(words), np.nan)
+    for where, texts in ((plain, words.filter(plain)), (rest[grouped], ungrouped)):
+        texts = pc.replace_substring(texts, ",", ".") if mark == "," else texts
+        numbers[where] = texts.cast(pa.float64()).to_numpy()
+    return numbers
+
+
+def read_markers(options: Options) -> tuple[list[str], np.ndarray]:
+    """The user's missing markers as words and, where they are numbers, as numbers."""
+    given = options.missing
+    items = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    texts = [str(item).strip() for item in items]
+    words = pa.array(texts, pa.string())
+    point = _read_numbers(words, ".")
+    return texts, np.where(np.isnan(point), _read_numbers(words, ","), point)
+
+
+@dataclass(frozen=True, eq=False)
+class Vocabulary:
+    """Distinct words with each reading of them; a table has far fewer words than cells."""
+
+    words: pa.Array
+    options: Options
+
+    def among(self, choices: Iterable[str]) -> np.ndarray:
+        return matches(self.words, "|".join(re.escape(word) for word in choices))
+
+    @cached_property
+    def point(self) -> np.ndarray:
+        return _read_numbers(self.words, ".")
+
+    @cached_property
+    def comma(self) -> np.ndarray:
+        return _read_numbers(self.words, ",")
+
+    @cached_property
+    def yes(self) -> np.ndarray:
+        return self.among(YES_NO)
+
+    @cached_property
+    def kinds(self) -> np.ndarray:
+        kinds = np.full(len(self.words), Kind.TEXT, np.int8)
+        kinds[self.yes | self.among(YES_NO.values())] = Kind.ANSWER
+        kinds[~np.isnan(self.point) | ~np.isnan(self.comma)] = Kind.NUMBER
+        kinds[self.among([*MISSING, *read_markers(self.options)[0]])] = Kind.MISSING
+        kinds[self.among([""])] = Kind.BLANK
+        return kinds
+
+
+@dataclass(frozen=True, eq=False)
+class Values:
+    """A block of cells as numbers, with NaN for missing, and how each column was written."""
+
+    numbers: np.ndarray
+    answers: np.ndarray  # which columns are yes/no
+    marks: list[str]
+    notes: list[str]
+
+
+def read_values(
+    codes: np.ndarray, vocabulary: Vocabulary, separator: str, where: Callable[[int, int], str]
+) -> Values:
+    """Read every cell of a block, or say which cannot be read and why."""
+    kinds = vocabulary.kinds[codes]
+
+    def refuse(bad: np.ndarray, cause: str) -> None:
+        if bad.any():
+            i, j = np.unravel_index(bad.argmax(), bad.shape)
+            word = vocabulary.words[codes[i, j]]
+            hint = " (if this line names the columns, set `header`)"
+            hint *= bool(i == 0 and kinds[i, j] != Kind.NUMBER)
+            raise ValueError(f"{where(int(i), int(j))}: {shown(word)} {cause}{hint}")
+
+    answers = (kinds == Kind.ANSWER).sum(0) > (kinds == Kind.NUMBER).sum(0)
+    stray = (kinds > Kind.MISSING) & (kinds != np.where(answers, Kind.ANSWER, Kind.NUMBER))
+    remedy = "correct it, name it with `missing`, or choose other `columns`"
+    refuse(stray & ~answers, f"is not a number; {remedy}")
+    refuse(stray, f"is neither yes nor no; {remedy}")
+
+    commas = _find_decimal_commas(codes, vocabulary, separator, refuse)
+    numbers = np.where(commas, vocabulary.comma[codes], vocabulary.point[codes])
+    for mark, columns in (("comma", commas), ("point", ~commas)):
+        unread = (kinds == Kind.NUMBER) & np.isnan(numbers) & columns
+        refuse(unread, f"is not a number with a decimal {mark}; correct it, or set `decimal`")
+    _, markers = read_markers(vocabulary.options)
+    numbers[:, answers] = vocabulary.yes[codes[:, answers]]
+    numbers[(kinds <= Kind.MISSING) | np.isin(numbers, markers)] = np.nan
+    refuse(np.isinf(numbers), "is not finite; correct it, or name it with `missing`")
+
+    gaps = np.bincount(codes[np.isnan(numbers)])
+    found = [(vocabulary.words[code].as_py(), gaps[code]) for code in np.flatnonzero(gaps)]
+    missing = ", ".join(f"{shown(word) if word else 'empty'} ({n:,})" for word, n in found)
+    notes = [f"missing: {missing or 'nothing'}"] + ["decimal mark: comma"] * bool(commas.any())
+    return Values(numbers, answers, ["," if comma else "." for comma in commas], notes)
+
+
+def _find_decimal_commas(
+    codes: np.ndarray,
+    vocabulary: Vocabulary,
+    separator: str,
+    refuse: Callable[[np.ndarray, str], None],
+) -> np.ndarray:
+    """Which columns have a decimal comma: by their own cells, or else by the other columns."""
+    if (decimal := vocabulary.options.decimal) is not None:
+        if decimal not in _OTHER_MARK:
+            raise ValueError(f"`decimal` is '.' or ',', not {decimal!r}")
+        return np.full(codes.shape[1], decimal == ",")
+    number = vocabulary.kinds == Kind.NUMBER
+    point, comma = vocabulary.point, vocabulary.comma
+    votes = (number & np.isnan(point))[codes].sum(0) - (number & np.isnan(comma))[codes].sum(0)
+    if votes.any():
+        return np.where(votes == 0, votes.sum() > 0, votes > 0)
+    # Only cells such as 1,234 and 1.234 are left. Commas between cells imply a decimal point.
+    doubtful = number & ((point < comma) | (point > comma))
+    if separator != "," and doubtful.any():
+        hundreds = ((point == comma) & (np.abs(point) >= 100))[codes].any(0)
+        suspect = (np.abs(point) > np.abs(comma))[codes] | hundreds | (separator == ";")
+        refuse(
+            doubtful[codes] & suspect,
+            "may have a decimal mark or a thousands mark; set `decimal` to '.' or ','",
+        )
+    return np.zeros(codes.shape[1], bool)

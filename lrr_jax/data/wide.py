@@ -1,0 +1,145 @@
+"""Wide files: a table with gaps, among whose columns some hold labels, dates or text."""
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from .entries import Entries
+from .grid import Options, listed, matches, shown
+from .header import names_labels
+from .layout import Layout
+from .limits import check_shape
+from .matrices import without_markers
+from .sheets import stored_index
+from .sources import Cells, FilePath, lay_out, naming, open_source
+from .values import QUANTITY, Kind, Values, Vocabulary, read_values
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """Where in the file each cell of the frame is, and how it was written."""
+
+    source: Cells
+    layout: Layout
+    columns: list[int]
+    codes: np.ndarray
+    vocabulary: Vocabulary
+    values: Values
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    frame: pd.DataFrame
+    notes: list[str]
+    origin: Origin | None = None  # a bare matrix has none
+
+
+def load_table(path: FilePath, options: Options) -> Table:
+    with naming(path):
+        source = open_source(path, options)
+        if isinstance(source, Entries | np.ndarray):
+            return Table(_matrix_frame(source, options), [])
+        layout = lay_out(source, options, wide=True)
+        codes, words = layout.grid.cells(range(len(layout.names)), layout.body)
+        vocabulary = Vocabulary(words, options)
+        if len(codes) > 2 and _is_total(words[codes[-1, 0]].as_py()):
+            where = layout.grid.where(layout.body[-1])
+            warnings.warn(f"{where} holds totals, and is left out of the data", stacklevel=2)
+            layout, codes = replace(layout, body=layout.body[:-1]), codes[:-1]
+        index = stored_index(source) if isinstance(source, pa.Table) else []
+        columns, labels = _sort_columns(layout, codes, vocabulary, index)
+        block = codes[:, columns]
+        values = read_values(
+            block, vocabulary, layout.grid.separator, lambda i, j: layout.where(i, columns[j])
+        )
+
+    keys = [name or j for j, name in enumerate(layout.names)]
+    frame = pd.DataFrame(values.numbers, columns=_distinct([keys[j] for j in columns]), copy=False)
+    if labels:
+        levels = [
+            words.take(codes[:, j]).to_pandas().rename(layout.names[j] or None) for j in labels
+        ]
+        frame.index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else pd.Index(levels[0])
+    used = "every column" if len(columns) == len(keys) else listed(map(layout.name, columns), 16)
+    notes = [*layout.notes, f"used: {used}"]
+    if kept := sorted(set(range(len(keys))) - set(columns)):
+        notes.append(f"kept as they are: {listed(map(layout.name, kept), 16)}")
+    origin = Origin(source, layout, columns, block, vocabulary, values)
+    return Table(frame, notes + values.notes, origin)
+
+
+def _is_total(label: str) -> bool:
+    return label.lower().rstrip(":") in ("total", "totals", "grand total", "sum")
+
+
+def _distinct(keys: list[str | int]) -> list[str | int]:
+    """Repeated names numbered as pandas numbers them: a, a.1, a.2."""
+    taken: dict[str | int, None] = {}
+    for key in keys:
+        name, repeat = key, 0
+        while name in taken:
+            repeat += 1
+            name = f"{key}.{repeat}"
+        taken[name] = None
+    return list(taken)
+
+
+def _matrix_frame(source: Entries | np.ndarray, options: Options) -> pd.DataFrame:
+    if options.columns is not None or options.labels is not None:
+        raise ValueError("`columns` and `labels` do not apply to a bare matrix")
+    if isinstance(source, np.ndarray):
+        return pd.DataFrame(without_markers(source, options))
+    check_shape(*source.shape, dense=True)
+    values = pd.Series(without_markers(source.values, options))
+    means = values.groupby([source.rows, source.cols]).mean()
+    if len(means) < len(values):
+        warnings.warn(f"{len(values) - len(means):,} repeated entries are averaged", stacklevel=2)
+    matrix = np.full(source.shape, np.nan)
+    matrix[means.index.get_level_values(0), means.index.get_level_values(1)] = means
+    return pd.DataFrame(matrix, source.row_labels, source.col_labels, copy=False)
+
+
+def _sort_columns(
+    layout: Layout, codes: np.ndarray, vocabulary: Vocabulary, index: list[str]
+) -> tuple[list[int], list[int]]:
+    """The columns that hold values, and those that hold labels."""
+    options, words = vocabulary.options, vocabulary.words
+    labels = [] if options.labels is None else layout.find(options.labels, "labels")
+    chosen = None if options.columns is None else layout.find(options.columns, "columns")
+    if both := set(labels) & set(chosen or []):
+        raise ValueError(f"{layout.name(min(both))} is in both `columns` and `labels`")
+    is_value = np.isin(vocabulary.kinds, (Kind.NUMBER, Kind.ANSWER))
+    is_text, is_blank = vocabulary.kinds == Kind.TEXT, vocabulary.kinds == Kind.BLANK
+    is_padded, is_whole = matches(words, r"0\d+"), matches(words, r"\d+X?")
+    is_quantity = is_text & matches(words, QUANTITY)
+    has_header = any(layout.names)
+    columns, found = [], []
+    for j, name in enumerate(layout.names):
+        used, counts = np.unique_counts(codes[:, j])
+        if j in labels or (has_header and not name and is_blank[used].all()):
+            continue
+        value, text = is_value[used], is_text[used]
+        # A few odd cells among numbers are mistakes to report, not a column of text.
+        is_label = text.sum() > value.sum() and counts[text].sum() > counts[value].sum()
+        if is_label and chosen is None and is_quantity[used[text]].all():
+            warnings.warn(
+                f"{layout.name(j)} is kept as text, as {shown(words[used[text][0]])} is not a "
+                "plain number; write bare numbers to use it, or name it in `labels`",
+                stacklevel=2,
+            )
+        by_name = names_labels(name) or (has_header and not name and j == 0)
+        is_id = by_name and (is_whole[used] | text).all()
+        if is_label or is_id or is_padded[used].any() or name in index:
+            found.append(j)
+        else:
+            columns.append(j)
+    columns = columns if chosen is None else chosen
+    if not columns:
+        raise ValueError(
+            f"no column holds numbers or yes/no answers ({layout.where(0, 0)} is "
+            f"{shown(words[codes[0, 0]])}); set `separator`, `missing` or `columns`"
+        )
+    return columns, sorted({*labels, *found} - set(columns))

@@ -1,0 +1,222 @@
+"""Writing a filled table back as it came, and any other result as a plain table."""
+
+import codecs
+import io
+import json
+import sys
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from .atomic import atomic_write
+from .decoding import PACKERS
+from .delimited import Text
+from .grid import shown
+from .sheets import Workbook, openpyxl, parquet, write_workbook
+from .values import YES_NO, Kind
+from .wide import Origin, Table
+
+_BINARY = (".xlsx", ".parquet", ".npy", ".npz", ".mtx")
+
+
+def format_of(path: Path | None) -> str:
+    """The suffix that names the format, under any that names a compression."""
+    name = Path(path.name.lower() if path else "")
+    return name.with_suffix("").suffix if name.suffix in PACKERS else name.suffix
+
+
+def check_format(path: Path | None, *, matrix: bool) -> None:
+    """Fail before the work, not after it, if the result could not be written."""
+    kind = format_of(path)
+    if kind in (".xls", ".ods", ".json", ".mat") or (kind in _BINARY[2:] and not matrix):
+        raise ValueError(f"cannot write this as {kind}; use .csv, .tsv, .xlsx or .parquet")
+    if library := {".xlsx": openpyxl, ".parquet": parquet}.get(kind):
+        library()
+
+
+@contextmanager
+def _output(path: Path | None) -> Iterator[BinaryIO]:
+    if path is None:
+        yield sys.stdout.buffer
+        sys.stdout.flush()
+        return
+    with atomic_write(path) as file:
+        if packer := PACKERS.get(path.suffix.lower()):
+            content = io.BytesIO()
+            yield content
+            file.write(packer.compress(content.getvalue()))
+        else:
+            yield file
+
+
+def write_frame(frame: pd.DataFrame, path: Path | None, *, header: bool = True) -> None:
+    """Write in the format that the name asks for: CSV by default, and to standard output."""
+    kind = format_of(path)
+    with _output(path) as file:
+        if kind == ".xlsx":
+            write_workbook(frame, file, header=header)
+        elif kind == ".parquet":
+            columns = [pa.array(column) for _, column in frame.items()]
+            parquet().write_table(pa.table(columns, names=list(map(str, frame))), file)
+        else:
+            separator = "\t" if kind in (".tsv", ".tab") else ","
+            frame.to_csv(file, sep=separator, header=header, index=False, lineterminator="\n")
+    if path and kind not in _BINARY:
+        _warn_of_formulas(frame)
+
+
+def _warn_of_formulas(frame: pd.DataFrame) -> None:
+    for _, column in frame.select_dtypes(["str", "object"]).items():
+        if len(risky := column[column.astype(str).str.match(r"[=@]|[-+].*[(+*|]")]):
+            warnings.warn(
+                f"a spreadsheet may take the label {shown(risky.iloc[0])} for a formula; "
+                "write .xlsx to keep it text",
+                stacklevel=2,
+            )
+            return
+
+
+def write_table(table: Table, filled: np.ndarray, path: Path | None) -> None:
+    """Write the table with its gaps taken from `filled`, where NaN leaves a gap as it is."""
+    kind, origin = format_of(path), table.origin
+    if kind in _BINARY[2:]:
+        _write_matrix(filled, path)
+    elif origin is None:
+        write_frame(pd.DataFrame(filled), path, header=False)
+    elif isinstance(origin.source, Text) and kind not in _BINARY:
+        text = origin.source.replace(origin.layout.grid, _new_cells(origin, filled, typed=False))
+        data = text.encode(origin.source.encoding) if path else text.encode()
+        with _output(path) as file:
+            file.write(data if path else data.removeprefix(codecs.BOM_UTF8))
+        if path:
+            _warn_of_formulas(table.frame.index.to_frame(index=False, allow_duplicates=True))
+    elif isinstance(origin.source, Workbook) and kind == ".xlsx":
+        with _output(path) as file:
+            origin.source.replace(_new_cells(origin, filled, typed=True), file)
+    elif isinstance(origin.source, pa.Table) and kind == ".parquet":
+        with _output(path) as file:
+            parquet().write_table(_filled_arrow(origin.source, origin, filled), file)
+    else:
+        write_frame(_plain_frame(origin, filled), path, header=any(origin.layout.names))
+
+
+def _write_matrix(matrix: np.ndarray, path: Path | None) -> None:
+    from scipy.io import mmwrite
+
+    with _output(path) as file:
+        if format_of(path) == ".mtx":
+            mmwrite(file, matrix, symmetry="general")
+        else:
+            (np.save if format_of(path) == ".npy" else np.savez)(file, matrix)
+
+
+def _fills(
+    origin: Origin, filled: np.ndarray, *, typed: bool
+) -> Iterator[tuple[int, np.ndarray, list[Any]]]:
+    """For each column of values, its position in the file, its gaps, and what goes in them."""
+    values = origin.values
+    spellings = _answer_words(origin, origin.codes[:, values.answers])
+    for k, column in enumerate(origin.columns):
+        gaps = np.flatnonzero(np.isnan(values.numbers[:, k]) & ~np.isnan(filled[:, k]))
+        cells: list[Any]
+        if values.answers[k]:
+            no, yes = _pair(_answer_words(origin, origin.codes[:, k]), spellings)
+            cells = [yes if value >= 0.5 else no for value in filled[gaps, k]]
+            if typed and not isinstance(origin.source, Text) and yes.lower() == "true":
+                cells = [cell == yes for cell in cells]
+        else:
+            texts = format_numbers(filled[gaps, k], values.numbers[:, k])
+            cells = [float(text) if typed else text.replace(".", values.marks[k]) for text in texts]
+        yield column, gaps, cells
+
+
+def _new_cells(origin: Origin, filled: np.ndarray, *, typed: bool) -> dict[int, dict[int, Any]]:
+    new: dict[int, dict[int, Any]] = defaultdict(dict)
+    for column, gaps, cells in _fills(origin, filled, typed=typed):
+        for record, cell in zip(origin.layout.body[gaps].tolist(), cells, strict=True):
+            new[record][column] = cell
+    return new
+
+
+def format_numbers(numbers: np.ndarray, like: np.ndarray) -> list[str]:
+    """As many decimals as the data has, within three to seven digits of its spread."""
+    known = like[~np.isnan(like)][:10_000]
+    known = known if len(known) else numbers
+    spread = (np.std(known) if np.ptp(known) else abs(known[0]) or 1) if len(known) else 1
+    least = 3 - int(np.floor(np.log10(spread)))
+    if not -12 < least < 12:
+        return [f"{number:.7g}" for number in numbers]
+    choices = range(max(least, 0), max(least + 3, 0) + 1)
+    decimals = next((n for n in choices if np.all(np.round(known, n) == known)), choices[-1])
+    texts = (f"{number:z.{decimals}f}" for number in numbers.tolist())
+    return [text.rstrip("0").rstrip(".") if decimals else text for text in texts]
+
+
+def _answer_words(origin: Origin, codes: np.ndarray) -> list[str]:
+    """The yes and no words among these cells, commonest first."""
+    counts = Counter(codes[origin.vocabulary.kinds[codes] == Kind.ANSWER].tolist())
+    return [origin.vocabulary.words[code].as_py() for code, _ in counts.most_common()]
+
+
+def _pair(own: list[str], others: list[str]) -> tuple[str, str]:
+    """No and yes in a column's own words; a unanimous column borrows the one that it lacks."""
+    sample = own[0]
+    pairs = [(no, yes) for yes, no in YES_NO.items() if sample.lower() in (no, yes)]
+    usual = max(pairs, key=lambda pair: sum(word.lower() in pair for word in own + others))
+    case = str.upper if sample.isupper() else str.title if sample.istitle() else str.lower
+    no, yes = (
+        next((word for word in own if (word.lower() in YES_NO) == side), case(usual[side]))
+        for side in (False, True)
+    )
+    return no, yes
+
+
+def _filled_arrow(table: pa.Table, origin: Origin, filled: np.ndarray) -> pa.Table:
+    result = table
+    for k, (j, gaps, cells) in enumerate(_fills(origin, filled, typed=True)):
+        if len(gaps):
+            old = table[j]
+            if origin.values.answers[k]:
+                merged = np.array(old.to_pylist(), object)
+                merged[gaps] = list(map(str, cells)) if old.type != pa.bool_() else cells
+                new = pa.array(merged, old.type)
+            else:
+                numbers = origin.values.numbers[:, k].copy()
+                numbers[gaps] = filled[gaps, k]
+                whole = pa.types.is_integer(old.type) and np.all(numbers % 1 == 0)
+                kind = old.type if whole or pa.types.is_floating(old.type) else pa.float64()
+                new = pa.array(numbers).cast(kind, safe=False)
+            result = result.set_column(j, table.column_names[j], new)
+    return _with_current_types(result, table)
+
+
+def _with_current_types(new: pa.Table, old: pa.Table) -> pa.Table:
+    """pandas would cast a column back to the integers that its saved notes name."""
+    if not (notes := old.schema.pandas_metadata):
+        return new
+    changed = {a.name for a, b in zip(new.schema, old.schema, strict=True) if a.type != b.type}
+    for column in notes["columns"]:
+        if column["field_name"] in changed:
+            column.update(pandas_type="float64", numpy_type="float64", metadata=None)
+    return new.replace_schema_metadata(old.schema.metadata | {b"pandas": json.dumps(notes)})
+
+
+def _plain_frame(origin: Origin, filled: np.ndarray) -> pd.DataFrame:
+    """The table for another format than its own: labels as text, values as numbers or words."""
+    layout = origin.layout
+    codes, words = layout.grid.cells(range(len(layout.names)), layout.body)
+    columns = [words.take(column).to_numpy(zero_copy_only=False) for column in codes.T]
+    for k, (j, gaps, cells) in enumerate(_fills(origin, filled, typed=False)):
+        if not origin.values.answers[k]:
+            columns[j] = origin.values.numbers[:, k].copy()
+            cells = [float(cell.replace(",", ".")) for cell in cells]
+        columns[j][gaps] = cells
+    names = layout.names if any(layout.names) else range(len(columns))
+    return pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis=1)
