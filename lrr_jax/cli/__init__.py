@@ -1,0 +1,5 @@
+"""Host layer: the `lrr` command."""
+
+from .running import main
+
+__all__ = ["main"]

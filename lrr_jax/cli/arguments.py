@@ -1,0 +1,142 @@
+"""The command line's grammar. It imports nothing heavy, so that `--help` answers at once."""
+
+import argparse
+import re
+from collections.abc import Callable
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NoReturn
+
+_EXAMPLES = """examples:
+  lrr complete table.csv -o filled.csv --missing -200
+  lrr fit ratings.csv -o ratings.lrr --holdout 0.1 --plot fit.png
+  lrr predict ratings.lrr pairs.csv
+  lrr top ratings.lrr alice
+
+`lrr COMMAND --help` lists a command's options."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings, allow_abbrev=False)
+        # So that markers such as -1e30 and -inf are values, not unknown options.
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf)", re.IGNORECASE)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"lrr: error: {message} (see `{self.prog} --help`)\n")
+
+
+def _number(kind: type, low: float, high: float, wanted: str) -> Callable[[str], Any]:
+    def parse(text: str) -> Any:
+        try:
+            if low < (number := kind(text)) < high:
+                return number
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"{text!r} is not {wanted}")
+
+    return parse
+
+
+_count = _number(int, 0, 2**31, "a whole number from 1")
+_seed = _number(int, -1, 2**32, "a whole number from 0 to 4294967295")
+_share = _number(float, 0, 1, "a share between 0 and 1, such as 0.1")
+
+
+def _header(text: str) -> bool | int:
+    words = {"yes": True, "no": False, "none": False, "0": False}
+    if text.lower() in words:
+        return words[text.lower()]
+    return _number(int, 0, 2**31, "a line number, yes or no")(text)
+
+
+def _columns(text: str) -> list[str]:
+    return [name.replace("\\,", ",") for name in re.split(r"(?<!\\),", text)]
+
+
+def _add_reading(command: argparse.ArgumentParser, columns: str, *, wide: bool = False) -> None:
+    add = command.add_argument_group("reading (detected if not given)").add_argument
+    lists = {"type": _columns, "action": "extend", "metavar": "LIST"}
+    add("--columns", **lists, help=f"{columns}, by name or by position from 1")
+    if wide:
+        add("--labels", **lists, help="columns that hold labels although they look like numbers")
+    add(
+        "--missing",
+        action="append",
+        metavar="MARKER",
+        help="a marker for a gap besides empty, NA, NaN and ?, such as -200; may be repeated",
+    )
+    add("--header", type=_header, metavar="LINE", help="the header's line number, yes or no")
+    add("--separator", metavar="TEXT", help="comma, semicolon, tab, space, or the text itself")
+    add("--decimal", choices=".,", metavar="MARK", help="the decimal mark, '.' or ','")
+    add("--encoding", metavar="NAME", help="the code page of old text, such as cp1252")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook, or the array of an .npz file")
+
+
+def _add_fitting(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("fitting").add_argument
+    add(
+        "--holdout",
+        type=_share,
+        metavar="SHARE",
+        help="first fit without this share of the entries, and report the error on them",
+    )
+    add("--plot", type=Path, metavar="PICTURE", help="draw the fit to a .png, .svg or .pdf file")
+    add("--rank", type=_count, help="the number of components (default: chosen from the data)")
+    add(
+        "--method",
+        choices=["variational", "svrg"],
+        default="variational",
+        help="variational Bayes (default), or stochastic variance-reduced gradient",
+    )
+    add("--seed", type=_seed, default=0, help="for the start and the held-out share (default: 0)")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="lrr",
+        description="Fill the gaps of a table, or predict ratings, with a low-rank model.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"lrr {version('lrr-jax')}")
+    commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
+
+    def command(name: str, summary: str, output: str, **settings: Any) -> argparse.ArgumentParser:
+        new = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
+        new.add_argument("-o", "--output", type=Path, metavar="FILE", help=output, **settings)
+        new.add_argument("-q", "--quiet", action="store_true", help="print no notes or progress")
+        return new
+
+    result = "where to write, in the format of its suffix (default: standard output)"
+    saved = "a file from `lrr fit`"
+
+    complete = command("complete", "fill the gaps of a wide table", result)
+    complete.add_argument("table", metavar="TABLE", help="a table, or - for standard input")
+    _add_fitting(complete)
+    _add_reading(complete, "the columns to fit and fill, such as age,3,5-9", wide=True)
+
+    fit = command("fit", "fit a long file of row, column, value", "where to save the model")
+    fit.add_argument("entries", metavar="ENTRIES", help="a long file, or - for standard input")
+    _add_fitting(fit)
+    _add_reading(fit, "the row, column and value, such as user,film,3")
+
+    predict = command("predict", "predict the value of each pair of row and column", result)
+    predict.add_argument("model", metavar="MODEL", help=saved)
+    predict.add_argument("pairs", metavar="PAIRS", help="a long file, or - for standard input")
+    predict.add_argument("--std", action="store_true", help="add the predictive deviation")
+    _add_reading(predict, "the row and column, such as user,film")
+
+    top = command("top", "list a row's best columns among those that it has not seen", result)
+    top.add_argument("model", metavar="MODEL", help=saved)
+    top.add_argument("rows", metavar="ROW", nargs="+", help="one or more labels of rows")
+    top.add_argument("-k", "--count", type=_count, default=10, help="how many (default: 10)")
+
+    picture = Path("lrr_demo.png")
+    command(
+        "demo",
+        "recover a matrix from a few entries, and draw it",
+        f"where to draw (default: {picture})",
+        default=picture,
+    )
+    return parser
