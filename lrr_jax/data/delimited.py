@@ -133,7 +133,7 @@ def _regular(data: bytes, separator: bytes) -> tuple[bytes, str]:
                 data = data.replace(b"  ", b" ")
         elif re.search(rb"\t|  ", data):
             data = re.sub(rb"(?<!\S)(%s)|[ \t]+" % _QUOTED, lambda match: match[1] or b" ", data)
-        for end in (b"\n", b"\r"):
+        for end in filter(data.__contains__, (b"\n", b"\r")):
             data = data.replace(b" " + end, end).replace(end + b" ", end)
         return data.strip(b" "), " "
     if len(separator) > 1:
@@ -143,7 +143,7 @@ def _regular(data: bytes, separator: bytes) -> tuple[bytes, str]:
         else:
             data = data.replace(separator, _STAND_IN)
         separator = _STAND_IN
-    if b' "' in data or b'" ' in data:
+    if b'"' in data and (b' "' in data or b'" ' in data):
         edge = re.escape(separator) + rb"\r\n"
         data = re.sub(rb"(?<![^%s]) *(%s) *(?![^%s])" % (edge, _QUOTED, edge), rb"\1", data)
     return data, separator.decode()

@@ -41,23 +41,37 @@ class Grid:
     def where(self, record: int) -> str:
         return f"{self.unit} {self.lines[record]}"
 
-    def cells(self, columns: Iterable[int], records: np.ndarray) -> tuple[np.ndarray, pa.Array]:
-        """The distinct trimmed words of a block, and which one each cell holds."""
-        if not len(records):
-            return np.zeros((0, len(list(columns))), np.int32), pa.array([], pa.string())
+    def _block(self, columns: Iterable[int], records: np.ndarray) -> pa.ChunkedArray:
+        """The cells of these ascending records, one column after another."""
         first, span = records[0], records[-1] - records[0] + 1
         picked = [self.columns[j].slice(first, span) for j in columns]
         if span > len(records):
             picked = [column.take(records - first) for column in picked]
-        chunks = pa.chunked_array([chunk for column in picked for chunk in column.chunks])
-        encoded = chunks.dictionary_encode()
+        return pa.chunked_array([chunk for column in picked for chunk in column.chunks])
+
+    def is_blank(self, column: int, records: np.ndarray) -> np.ndarray:
+        chunks = self._block([column], records).chunks
+        return np.concatenate([pc.binary_length(pc.utf8_trim(c, _PADDING)) for c in chunks]) == 0
+
+    def cells(self, columns: Sequence[int], records: np.ndarray) -> tuple[np.ndarray, pa.Array]:
+        """Which word each cell of a block holds, and the distinct trimmed words."""
+        if not len(records):
+            return np.zeros((0, len(columns)), np.int32), pa.array([], pa.string())
+        encoded = self._block(columns, records).dictionary_encode()
         codes = np.concatenate([chunk.indices.to_numpy() for chunk in encoded.chunks])
         raw = encoded.chunks[-1].dictionary
         words = _composed(pc.utf8_trim(raw, _PADDING))
         if not words.equals(raw):  # spellings may have merged
             merged = words.dictionary_encode()
             codes, words = merged.indices.to_numpy()[codes], merged.dictionary
-        return codes.reshape(len(picked), -1).T, words
+        return codes.reshape(len(columns), -1).T, words
+
+    def value_cells(self, column: int, records: np.ndarray) -> tuple[np.ndarray, pa.Array]:
+        """As `cells`, but words may repeat: hashing measurements that all differ is wasted."""
+        if len(self.cells([column], records[:20_000])[1]) < 10_000:
+            return self.cells([column], records)
+        words = pc.utf8_trim(self._block([column], records), _PADDING).combine_chunks()
+        return np.arange(len(words), dtype=np.int32)[:, None], words
 
 
 def _composed(words: pa.Array) -> pa.Array:

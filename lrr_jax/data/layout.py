@@ -118,8 +118,7 @@ def _with_content(grid: Grid, records: np.ndarray, first_column: int) -> np.ndar
     blank = records
     for j in range(first_column, len(grid.columns)):
         if len(blank):
-            codes, words = grid.cells([j], blank)
-            blank = blank[matches(words, "")[codes[:, 0]]]
+            blank = blank[grid.is_blank(j, blank)]
     return records[~np.isin(records, blank, kind="table")] if len(blank) else records
 
 

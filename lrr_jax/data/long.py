@@ -26,7 +26,7 @@ def load_entries(path: FilePath, options: Options) -> tuple[Entries, list[str]]:
         if isinstance(source, Entries):
             return replace(source, values=without_markers(source.values, options)), []
         layout, (row, col, value) = source
-        codes, words = layout.grid.cells([value], layout.body)
+        codes, words = layout.grid.value_cells(value, layout.body)
         values = read_values(
             codes,
             Vocabulary(words, options),

@@ -19,6 +19,7 @@ from .limits import check_bytes, check_shape
 from .values import read_markers
 
 _REAL = r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan)"
+_BANNER = r"\S+ matrix (coordinate|array) [a-z-]+ (general|(skew-)?symmetric|hermitian)"
 
 
 def is_market(text: bytes) -> bool:
@@ -29,7 +30,8 @@ def read_market(text: bytes) -> Entries:
     """Labels count from 1, as the file's own indices do."""
     text = text.removeprefix(BOM).replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     head = re.match(rb"\s*(.*)\n(?:[ \t]*(?:%.*)?\n)*+(.*)\n?", text)
-    if not head or len(banner := head[1].decode().lower().split()) != 5:
+    banner = head[1].decode().lower().split() if head else []
+    if not head or not re.fullmatch(_BANNER, " ".join(banner)):
         raise ValueError("line 1 should read like '%%MatrixMarket matrix coordinate real general'")
     _, _, form, field, symmetry = banner
     if field == "complex":

@@ -82,7 +82,9 @@ class Workbook:
         def is_used(sheet: Any) -> bool:
             if book.read_only:
                 sheet.reset_dimensions()  # the declared size is often wrong
-            return sheet.sheet_state == "visible" and any(row for row in sheet.values)
+            # A cover sheet with a few lines of text is not a table.
+            filled = (sum(cell is not None for cell in row) for row in sheet.values)
+            return sheet.sheet_state == "visible" and any(count > 1 for count in filled)
 
         return [sheet.title for sheet in book.worksheets if is_used(sheet)] or book.sheetnames[:1]
 

@@ -7,6 +7,7 @@ from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -37,9 +38,9 @@ def _read_numbers(words: pa.Array, mark: str) -> np.ndarray:
     plain = matches(words, rf"[-+]?((\d+({fraction})?|[{mark}]\d+)(e[-+]?\d+)?|inf|infinity)")
     rest = np.flatnonzero(~plain)
     others = pc.replace_substring(words.take(rest), "\u2212", "-")
-    whole = rf"\d+|[1-9]\d{{0,2}}({group}\d\d\d)+|[1-9]\d?(,\d\d)+,\d\d\d"  # the last is Indian
-    if mark == ",":
-        whole = whole.rpartition("|")[0]
+    whole = rf"\d+|[1-9]\d{{0,2}}({group}\d\d\d)+"
+    if mark == ".":
+        whole += r"|[1-9]\d?(,\d\d)+,\d\d\d"  # lakhs and crores
     grouped = matches(others, rf"[-+]?({whole})({fraction})?(e[-+]?\d+)?")
     ungrouped = pc.replace_substring_regex(others.filter(grouped), group, "")
     numbers = np.full(len(words), np.nan)
@@ -67,7 +68,10 @@ class Vocabulary:
     options: Options
 
     def among(self, choices: Iterable[str]) -> np.ndarray:
-        return matches(self.words, "|".join(re.escape(word) for word in choices))
+        """Which words are one of these, which are not numbers."""
+        found = np.isnan(self.point)
+        found[found] = matches(self.words.filter(found), "|".join(map(re.escape, choices)))
+        return found
 
     @cached_property
     def point(self) -> np.ndarray:
@@ -75,7 +79,11 @@ class Vocabulary:
 
     @cached_property
     def comma(self) -> np.ndarray:
-        return _read_numbers(self.words, ",")
+        # Most numbers with a point cannot be read the other way, and one search rules them out.
+        possible = matches(self.words, r"[^.]*(\.\d\d\d(\D.*)?)?")
+        numbers = np.full(len(self.words), np.nan)
+        numbers[possible] = _read_numbers(self.words.filter(possible), ",")
+        return numbers
 
     @cached_property
     def yes(self) -> np.ndarray:
@@ -86,7 +94,9 @@ class Vocabulary:
         kinds = np.full(len(self.words), Kind.TEXT, np.int8)
         kinds[self.yes | self.among(YES_NO.values())] = Kind.ANSWER
         kinds[~np.isnan(self.point) | ~np.isnan(self.comma)] = Kind.NUMBER
-        kinds[self.among([*MISSING, *read_markers(self.options)[0]])] = Kind.MISSING
+        markers, _ = read_markers(self.options)
+        is_marker = np.asarray(pc.is_in(self.words, pa.array(markers, pa.string())))
+        kinds[is_marker | self.among([*MISSING, *markers])] = Kind.MISSING
         kinds[self.among([""])] = Kind.BLANK
         return kinds
 
@@ -132,7 +142,8 @@ def read_values(
     refuse(np.isinf(numbers), "is not finite; correct it, or name it with `missing`")
 
     gaps = np.bincount(codes[np.isnan(numbers)])
-    found = [(vocabulary.words[code].as_py(), gaps[code]) for code in np.flatnonzero(gaps)]
+    spellings = vocabulary.words.take(np.flatnonzero(gaps)).to_pandas()
+    found = pd.Series(gaps[gaps > 0]).groupby(spellings, sort=False).sum().items()
     missing = ", ".join(f"{shown(word) if word else 'empty'} ({n:,})" for word, n in found)
     notes = [f"missing: {missing or 'nothing'}"] + ["decimal mark: comma"] * bool(commas.any())
     return Values(numbers, answers, ["," if comma else "." for comma in commas], notes)
