@@ -1,0 +1,1 @@
+"""Metrics, the quantities of the theory, sweeps over trials, and tuning."""

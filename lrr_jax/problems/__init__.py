@@ -1,0 +1,1 @@
+"""A problem is a linear measurement operator with a loss per observation."""

@@ -1,0 +1,52 @@
+"""A matrix held as two thin factors, and their arithmetic."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+
+class Factors(NamedTuple):
+    """The matrix `u @ v.T`."""
+
+    u: Float[Array, "d1 rank"]
+    v: Float[Array, "d2 rank"]
+
+    def matrix(self) -> Float[Array, "d1 d2"]:
+        """The dense product; leading axes, as from `run_trials`, are kept."""
+        return self.u @ self.v.mT
+
+
+def balanced(factors: Factors) -> Factors:
+    """The same matrix with `u.T @ u == v.T @ v` diagonal, largest component first."""
+    (left, upper_u), (right, upper_v) = (jnp.linalg.qr(x) for x in factors)
+    a, values, b = jnp.linalg.svd(upper_u @ upper_v.T, full_matrices=False)
+    root = jnp.sqrt(values)[None]
+    return Factors(left @ (a * root), right @ (b.T * root))
+
+
+def imbalance(factors: Factors) -> Float[Array, "rank rank"]:
+    """`U'U - V'V`, whose squared norm over 8 is the regulariser of (3.3)."""
+    return factors.u.T @ factors.u - factors.v.T @ factors.v
+
+
+def add(x: Factors, scale: ArrayLike, y: Factors) -> Factors:
+    return Factors(x.u + scale * y.u, x.v + scale * y.v)
+
+
+def scaled(scale: ArrayLike, x: Factors) -> Factors:
+    return Factors(scale * x.u, scale * x.v)
+
+
+def inner(x: Factors, y: Factors) -> Float[Array, ""]:
+    return jnp.sum(x.u * y.u) + jnp.sum(x.v * y.v)
+
+
+def norm(x: Factors) -> Float[Array, ""]:
+    return jnp.sqrt(inner(x, x))
+
+
+def ratio(top: ArrayLike, bottom: ArrayLike) -> Array:
+    """`top / bottom`, with 0 / 0 = 0."""
+    return top / jnp.where(top == 0, 1, bottom)

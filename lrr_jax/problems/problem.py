@@ -1,0 +1,140 @@
+"""The interface that solvers see, and the paper's loss and objective."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .factors import Factors, imbalance
+from .losses import Loss, squared
+from .operators import Matrix, Operator, pull
+
+T = TypeVar("T")
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Problem:
+    """L_N(X) = `scale * sum(weights * loss(operator(X), values))`.
+
+    Build one with `sensing`, `completion` or `one_bit`. Only `shape`, `size` and `dtype` are
+    public; the rest serves the solvers.
+    """
+
+    operator: Operator
+    values: Float[Array, " n"]
+    weights: Float[Array, " n"]  # zero for padding and held-out observations
+    scale: Float[Array, ""]
+    loss: Loss
+    valid: Bool[Array, ""]  # false where traced input failed a check
+    # Inside shard_map: the mesh axis, and where this share starts among all observations.
+    axis: str | None = field(default=None, metadata={"static": True})
+    first: Array | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(d1, d2)."""
+        return self.operator.shape
+
+    @property
+    def size(self) -> int:
+        """N, the number of observations."""
+        return self.values.shape[-1]
+
+    @property
+    def dtype(self) -> jnp.dtype:
+        return self.values.dtype
+
+    @property
+    def is_quadratic(self) -> bool:
+        return getattr(self.loss, "func", None) is squared
+
+    def total(self, local: T) -> T:
+        """Sum over the devices that share the observations, if there are several."""
+        return local if self.axis is None else jax.lax.psum(local, self.axis)
+
+    def select(self, pick: Callable[[Array], Array]) -> "Problem":
+        """The observations that `pick` takes from an array of one each, at the same scale."""
+        operator, values, weights = (
+            self.operator.select(pick),
+            pick(self.values),
+            pick(self.weights),
+        )
+        return dataclasses.replace(self, operator=operator, values=values, weights=weights)
+
+    def take(self, index: Array) -> "Problem":
+        """These observations; an index out of range is padding."""
+        taken = self.select(lambda x: x.at[index].get(mode="clip"))
+        weights = jnp.where((index >= 0) & (index < self.size), taken.weights, 0)
+        return dataclasses.replace(taken, weights=weights)
+
+    def reweighted(self, weights: Array) -> "Problem":
+        scale = self.operator.volume / self.total(weights.sum())
+        return dataclasses.replace(self, weights=weights, scale=scale)
+
+    def _weigh(self, terms: Array) -> Array:
+        return jnp.where(self.weights > 0, self.scale * self.weights * terms, 0)
+
+    def value(self, predictions: Array) -> Array:
+        """L_N."""
+        return self.total(self._weigh(jax.vmap(self.loss)(predictions, self.values)).sum())
+
+    def slopes(self, predictions: Array) -> Array:
+        """The derivative of L_N in each prediction."""
+        return self._weigh(jax.vmap(jax.grad(self.loss))(predictions, self.values))
+
+    def curvatures(self, predictions: Array) -> Array:
+        """The second derivative, kept positive for losses that are flat or concave in places."""
+        second = jax.vmap(jax.grad(jax.grad(self.loss)))(predictions, self.values)
+        second = self._weigh(jnp.maximum(second, 0))
+        mean = self.total(second.sum()) / self.operator.volume
+        return jnp.maximum(second, self._weigh(jnp.where(mean > 0, mean / 100, 1)))
+
+    def stiffness(self, curvatures: Array) -> Array:
+        """The mean eigenvalue of L_N's Hessian in X."""
+        return self.operator.gain * self.total(curvatures.sum()) / self.operator.volume
+
+    def norm(self, terms: Array) -> Array:
+        """The Euclidean norm of one number for each observation."""
+        return jnp.sqrt(self.total(jnp.vdot(terms, terms)))
+
+    def gauss_newton(self, factors: Factors, curvatures: Array, move: Factors) -> Factors:
+        """The Gauss-Newton matrix at `factors`, times `move`: one read of the observations."""
+        change = Factors(jnp.hstack([factors.u, move.u]), jnp.hstack([move.v, factors.v]))
+        _, product = self.operator.normal(change, curvatures, jnp.zeros_like(curvatures))
+        return self.total(pull(product, factors))
+
+    def evaluate(self, factors: Factors, less: Array | float = 0.0) -> tuple[Array, Matrix]:
+        """Predictions, and this device's part of L_N's gradient in X, `less` off each slope."""
+        if self.is_quadratic:  # slopes are linear, so one read of the observations gives both
+            gains = self.scale * self.weights
+            return self.operator.normal(factors, gains, gains * self.values + less)
+        predictions = self.operator.measure(factors)
+        return predictions, self.operator.adjoint(self.slopes(predictions) - less)
+
+
+@jax.jit
+def loss(problem: Problem, factors: Factors) -> Float[Array, ""]:
+    """The sample loss L_N(U V'), scaled as in Section 3.2."""
+    return problem.value(problem.operator.measure(conform(problem, factors)))
+
+
+@jax.jit
+def objective(problem: Problem, factors: Factors) -> Float[Array, ""]:
+    """F_N(U, V) of (3.3): the loss plus `|U'U - V'V|^2 / 8`."""
+    return loss(problem, factors) + jnp.sum(imbalance(conform(problem, factors)) ** 2) / 8
+
+
+def conform(problem: Problem, factors: Factors) -> Factors:
+    """`factors` in the problem's dtype, refused if their shapes do not fit it."""
+    u, v = (jnp.asarray(x, problem.dtype) for x in factors)
+    if (u.ndim, v.ndim) != (2, 2) or (len(u), len(v)) != problem.shape or u.shape[1] != v.shape[1]:
+        d1, d2 = problem.shape
+        raise ValueError(
+            f"factors must have shapes ({d1}, rank) and ({d2}, rank), not {u.shape} and {v.shape}"
+        )
+    return Factors(u, v)

@@ -1,0 +1,150 @@
+"""The random problems of Section 6. Each generator returns `(problem, truth)`."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import Array, PRNGKeyArray
+
+from .checks import check_rank, positive_integer, require
+from .factors import Factors, balanced
+from .losses import Link, probit
+from .models import completion, one_bit, sensing
+from .problem import Problem
+
+
+def random_sensing(
+    key: PRNGKeyArray,
+    shape: tuple[int, int],
+    rank: int,
+    size: int,
+    *,
+    noise: ArrayLike = 0.0,
+    condition_number: ArrayLike | None = None,
+    correlation: ArrayLike | None = None,
+    dtype: DTypeLike = float,
+) -> tuple[Problem, Factors]:
+    """`size` Gaussian measurements, with normal noise of deviation `noise`.
+
+    The truth is a product of standard normal factors; a `condition_number` replaces its singular
+    values by log-spaced ones from sqrt(d1 d2) down. With a `correlation` c in (-1, 1), the design
+    is the Sigma-ensemble of Appendix A.1 with `cov(A[i, j], A[k, l]) = c ** (|i-k| + |j-l|)`.
+    """
+    truth_key, design_key, noise_key = jax.random.split(key, 3)
+    truth = _truth(truth_key, shape, rank, condition_number, dtype)
+    dtype = truth.u.dtype
+    # Single precision halves the cost of the draw, and the measurements are exact either way.
+    design = jax.random.normal(design_key, (positive_integer("size", size), *shape), jnp.float32)
+    design = design.astype(dtype)
+    if correlation is not None:
+        c = jnp.asarray(correlation, dtype)
+        require(jnp.abs(c) < 1, "correlation must lie between -1 and 1")
+        left, right = (jnp.linalg.cholesky(jax.scipy.linalg.toeplitz(_powers(c, d))) for d in shape)
+        design = left @ design @ right.T
+    clean = design.reshape(size, -1) @ truth.matrix().ravel()
+    return sensing(design, _noisy(noise_key, clean, noise)), truth
+
+
+def random_completion(
+    key: PRNGKeyArray,
+    shape: tuple[int, int],
+    rank: int,
+    size: int,
+    *,
+    noise: ArrayLike = 0.0,
+    condition_number: ArrayLike | None = None,
+    dtype: DTypeLike = float,
+) -> tuple[Problem, Factors]:
+    """`size` distinct entries, drawn uniformly, of a truth like `random_sensing`'s."""
+    truth_key, cell_key, noise_key = jax.random.split(key, 3)
+    truth = _truth(truth_key, shape, rank, condition_number, dtype)
+    rows, cols, clean = _cells(cell_key, truth, size)
+    return completion(rows, cols, _noisy(noise_key, clean, noise), shape), truth
+
+
+def random_one_bit(
+    key: PRNGKeyArray,
+    shape: tuple[int, int],
+    rank: int,
+    size: int,
+    *,
+    link: Link | None = None,
+    alpha: ArrayLike = 1.0,
+    condition_number: ArrayLike | None = None,
+    dtype: DTypeLike = float,
+) -> tuple[Problem, Factors]:
+    """Signs of `size` distinct entries, through `link`: by default the paper's `probit(0.5)`.
+
+    The truth is a product of uniform factors, scaled so that its largest entry is `alpha`.
+    """
+    truth_key, cell_key, sign_key = jax.random.split(key, 3)
+    link = link or probit(0.5)
+    truth = _truth(truth_key, shape, rank, condition_number, dtype, uniform=True)
+    largest = jax.lax.map(lambda row: jnp.abs(truth.v @ row).max(), truth.u, batch_size=256).max()
+    alpha = jnp.asarray(alpha, largest.dtype)
+    require(alpha > 0, "alpha must be positive")
+    truth = Factors(*(x * jnp.sqrt(alpha / largest) for x in truth))
+    rows, cols, clean = _cells(cell_key, truth, size)
+    signs = 2 * jax.random.bernoulli(sign_key, jnp.exp(link(clean))).astype(clean.dtype) - 1
+    return one_bit(rows, cols, signs, shape, link), truth
+
+
+def _truth(
+    key: PRNGKeyArray,
+    shape: tuple[int, int],
+    rank: int,
+    condition_number: ArrayLike | None,
+    dtype: DTypeLike,
+    uniform: bool = False,
+) -> Factors:
+    size = (sum(shape), check_rank(rank, shape))
+    if uniform:
+        draw = jax.random.uniform(key, size, dtype, -0.5, 0.5)
+    else:
+        draw = jax.random.normal(key, size, dtype)
+    truth = balanced(Factors(draw[: shape[0]], draw[shape[0] :]))
+    if condition_number is None:
+        return truth
+    kappa = jnp.asarray(condition_number, draw.dtype)
+    require(kappa >= 1, "condition_number must be at least 1")
+    values = math.sqrt(math.prod(shape)) * kappa ** -jnp.linspace(0, 1, rank, dtype=draw.dtype)
+    return Factors(*(x * jnp.sqrt(values / (x**2).sum(0))[None] for x in truth))
+
+
+def _powers(base: Array, count: int) -> Array:
+    return jnp.cumprod(jnp.full(count, base).at[0].set(1))
+
+
+def _noisy(key: PRNGKeyArray, clean: Array, noise: ArrayLike) -> Array:
+    return clean + jnp.asarray(noise, clean.dtype) * jax.random.normal(
+        key, clean.shape, clean.dtype
+    )
+
+
+def _cells(key: PRNGKeyArray, truth: Factors, size: int) -> tuple[Array, Array, Array]:
+    """Distinct cells and the truth's values there, in memory proportional to their number."""
+    d1, d2 = len(truth.u), len(truth.v)
+    if positive_integer("size", size) > d1 * d2:
+        raise ValueError(f"cannot draw {size} distinct entries from a {d1} x {d2} matrix")
+
+    def redraw(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        key, rows, cols, repeated = state
+        key, row_key, col_key = jax.random.split(key, 3)
+        rows = jnp.where(repeated, jax.random.randint(row_key, (size,), 0, d1, jnp.int32), rows)
+        cols = jnp.where(repeated, jax.random.randint(col_key, (size,), 0, d2, jnp.int32), cols)
+        rows, cols = jax.lax.sort((rows, cols), num_keys=2)
+        return (
+            key,
+            rows,
+            cols,
+            repeated.at[1:].set((jnp.diff(rows) == 0) & (jnp.diff(cols) == 0)).at[0].set(False),
+        )
+
+    if d1 * d2 <= 20 * size:
+        rows, cols = jnp.divmod(jax.random.permutation(key, d1 * d2)[:size], d2)
+    else:
+        zeros = jnp.zeros(size, jnp.int32)
+        state = (key, zeros, zeros, jnp.ones(size, bool))
+        _, rows, cols, _ = jax.lax.while_loop(lambda state: state[-1].any(), redraw, state)
+    return rows, cols, jnp.sum(truth.u[rows] * truth.v[cols], axis=1)

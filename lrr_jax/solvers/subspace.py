@@ -1,0 +1,26 @@
+"""Leading singular vectors of a matrix that is known only through its products."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+
+def leading(
+    times: Callable[[Array], Array],
+    transposed_times: Callable[[Array], Array],
+    guess: Float[Array, "d2 k"],
+    sweeps: int | Array,
+) -> tuple[Float[Array, "d1 k"], Float[Array, " k"], Float[Array, "d2 k"]]:
+    """Left vectors, singular values and right vectors, by subspace iteration from `guess`."""
+
+    def sweep(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        left = jnp.linalg.qr(times(carry[1]))[0]
+        return left, *jnp.linalg.qr(transposed_times(left))
+
+    k = guess.shape[1]
+    start = (jnp.zeros_like(times(guess)), guess, jnp.zeros((k, k), guess.dtype))
+    left, right, core = lax.fori_loop(0, sweeps, sweep, start)
+    a, values, b = jnp.linalg.svd(core.T)
+    return left @ a, values, right @ b.T

@@ -1,0 +1,141 @@
+"""Algorithm 1: stochastic variance-reduced gradient descent."""
+
+from functools import partial
+from typing import Literal
+
+import jax
+from jax import lax
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+from jaxtyping import Array, PRNGKeyArray
+
+from ..problems.checks import one_of, positive, positive_integer
+from ..problems.factors import Factors, add
+from ..problems.operators import pull
+from ..problems.problem import Problem
+from .batches import batch_count, component, draw, part, shuffle
+from .descent import Move, Settings, descend, settings
+from .landscape import Landscape
+from .loop import Metric, State, checked_start, select
+from .projections import Projection
+from .result import Result
+from .sharding import on_mesh, total_size
+
+
+def svrg(
+    key: PRNGKeyArray,
+    problem: Problem,
+    start: Factors,
+    *,
+    step_size: ArrayLike | None = None,
+    batch_size: int | None = None,
+    inner_steps: int | None = None,
+    correction: Literal["paper", "snapshot"] = "paper",
+    snapshot: Literal["last", "random"] = "last",
+    precondition: bool = False,
+    projection: Projection | None = None,
+    ridge: ArrayLike = 0.0,
+    max_passes: float = 3000,
+    tolerance: ArrayLike | None = None,
+    metric: Metric | None = None,
+    mesh: Mesh | None = None,
+) -> Result:
+    """Algorithm 1 from `start`, as one compiled program.
+
+    Args:
+        step_size: eta, held fixed. By default it is estimated, then adapted after each epoch.
+        batch_size: b. By default about d1 + d2, within N / 32 and N / 4.
+        inner_steps: m. By default twice the number of batches.
+        correction: `"paper"` multiplies the snapshot's gradient by the current factors;
+            `"snapshot"` by the snapshot's, as plain SVRG does, which is cheaper for large N.
+        snapshot: which inner iterate starts the next epoch. The theorem covers `"random"`.
+        precondition: scale each factor's step by the other's inverse Gram matrix.
+        projection: `row_norm_ball(radius)`, or any function from `Factors` to `Factors`.
+        ridge: adds `ridge / 2 * (|U|^2 + |V|^2)` to the objective.
+        max_passes: the budget. An epoch costs 1 + m b / N passes.
+        tolerance: on the relative gradient; 1e-10 in float64, 3e-7 in float32. The Python
+            number 0 spends the whole budget, and lets `jax.grad` through.
+        metric: a function of the factors, recorded in `history.metric` after each epoch.
+        mesh: spreads the observations over these devices.
+    """
+    options = settings(problem, step_size, ridge, projection, tolerance, metric)
+    one_of("correction", correction, "paper", "snapshot")
+    one_of("snapshot", snapshot, "last", "random")
+    positive("max_passes", max_passes)
+    size = total_size(problem, mesh)
+    if batch_size is None:
+        batches = min(size, max(4, min(32, size // sum(problem.shape))))
+    else:
+        batches = batch_count(size, batch_size)
+    steps = positive_integer("inner_steps", 2 * batches if inner_steps is None else inner_steps)
+    if snapshot == "random" and steps == 1:
+        raise ValueError("snapshot='random' needs inner_steps > 1, or it never leaves the start")
+    static = (batches, steps, correction, snapshot, bool(precondition), float(max_passes))
+    return on_mesh(mesh, _svrg, static, problem, key, checked_start(problem, start), options)
+
+
+def _svrg(
+    batches: int,
+    steps: int,
+    correction: str,
+    snapshot: str,
+    precondition: bool,
+    max_passes: float,
+    problem: Problem,
+    key: PRNGKeyArray,
+    start: Factors,
+    options: Settings,
+) -> Result:
+    layout_key, order_key = jax.random.split(key)
+    problem = shuffle(layout_key, problem, batches)
+
+    def epoch(landscape: Landscape, anchor: State, move: Move, iteration: Array) -> Factors:
+        order, chosen = draw(order_key, iteration, batches, steps)
+        estimate = partial(
+            semi_stochastic_gradient, problem, batches, correction, landscape, anchor
+        )
+
+        def inner_step(
+            carry: tuple[Factors, int], index: Array
+        ) -> tuple[tuple[Factors, int], None]:
+            factors, t = carry
+            moved = move(factors, estimate(factors, index))
+            return (
+                moved if snapshot == "last" else select(t < chosen, moved, factors),
+                t + 1,
+            ), None
+
+        return lax.scan(inner_step, (anchor.factors, 0), order)[0][0]
+
+    return descend(
+        problem,
+        start,
+        options,
+        epoch,
+        precondition=precondition,
+        batches=batches,
+        cost=1 + steps / batches,
+        max_passes=max_passes,
+    )
+
+
+def semi_stochastic_gradient(
+    problem: Problem,
+    batches: int,
+    correction: str,
+    landscape: Landscape,
+    anchor: State,
+    factors: Factors,
+    index: Array,
+) -> Factors:
+    """The estimate from batch `index`, which is read once: the anchor's predictions are kept."""
+    batch, point = component(problem, batches, index), anchor.memory
+    slopes = batch.slopes(part(point.predictions, batches, index))
+    if correction == "paper":
+        difference = batch.evaluate(factors, less=slopes)[1]
+        gradient = add(pull(difference, factors), 1, pull(point.matrix_gradient, factors))
+    else:
+        then = pull(batch.operator.adjoint(slopes), anchor.factors)
+        now = pull(batch.evaluate(factors)[1], factors)
+        gradient = add(add(now, -1, then), 1, pull(point.matrix_gradient, anchor.factors))
+    return landscape.with_penalty(problem.total(gradient), factors)
