@@ -1,6 +1,7 @@
 """Observed cells with the user's own labels."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -19,3 +20,9 @@ class Entries:
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.row_labels), len(self.col_labels)
+
+    @cached_property
+    def counts(self) -> tuple[np.ndarray, np.ndarray]:
+        """The number of entries in each row, and in each column."""
+        d1, d2 = self.shape
+        return np.bincount(self.rows, minlength=d1), np.bincount(self.cols, minlength=d2)

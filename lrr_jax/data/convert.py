@@ -1,0 +1,176 @@
+"""Arrays, frames, sparse matrices and triples as `Entries`."""
+
+import dataclasses
+import os
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+
+from .entries import Entries
+from .notices import warn
+
+_TRIPLES = "for a long table, pass the tuple (rows, cols, values)"
+
+
+def to_entries(data: Any) -> Entries:
+    """The observed cells of `data`: finite, each pair once, sorted by row and then by column."""
+    if isinstance(data, str | os.PathLike):
+        raise TypeError("expected data, not a path: pass read_entries(path) or read_table(path)")
+    if isinstance(data, Entries):
+        entries = _checked(data)
+    elif isinstance(data, tuple):
+        entries = _from_triples(data)
+    elif scipy.sparse.issparse(data):
+        entries = _from_sparse(data)
+    else:
+        entries = _from_table(data)
+    return _in_order(_observed(entries))
+
+
+def has_labels(data: Any) -> bool:
+    """Whether `data` names its rows and columns, so that results should be frames."""
+    return isinstance(data, tuple | Entries) or hasattr(data, "columns")
+
+
+def _numbers(values: Any, name: str) -> np.ndarray:
+    """Floats with NaN for every kind of gap; single precision only if it came that way."""
+    array = np.asarray(values)
+    if np.ma.is_masked(values):
+        array = np.where(values.mask, np.nan if array.dtype.kind in "biuf" else None, array)
+    if array.dtype == object:
+        array = np.where(pd.isna(array), np.nan, array)
+        text = next((x for x in array.flat if isinstance(x, str | bytes)), None)
+        if text is not None:
+            raise ValueError(f"{name} must hold numbers, not text such as {text!r}; {_TRIPLES}")
+    elif array.dtype.kind in "cmMSUT":
+        raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
+    try:
+        return array.astype(np.float32 if array.dtype == np.float32 else np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must hold real numbers: {error}") from None
+
+
+def _from_table(table: Any) -> Entries:
+    if hasattr(table, "to_pandas"):  # Arrow, Polars and xarray
+        table = table.to_pandas()
+    if isinstance(table, pd.DataFrame):
+        columns = [_numbers(column, f"column {name!r}") for name, column in table.items()]
+        cells = np.column_stack(columns) if columns else np.empty(table.shape)
+        labels = table.index, table.columns
+        kinds = [dtype.kind for dtype in table.dtypes]
+        if len(kinds) == 3 and set(kinds[:2]) <= set("iu") and not np.isnan(cells).any():
+            warn(f"this frame of three columns has no gaps and is read as a matrix; {_TRIPLES}")
+    else:
+        cells = _numbers(table, "the data")
+        if cells.ndim != 2:
+            raise ValueError(f"the data must have 2 dimensions, not shape {cells.shape}")
+        labels = pd.RangeIndex(cells.shape[0]), pd.RangeIndex(cells.shape[1])
+    rows, cols = np.nonzero(~np.isnan(cells))
+    return Entries(rows, cols, cells[rows, cols], *labels)
+
+
+def _from_sparse(matrix: Any) -> Entries:
+    if matrix.ndim != 2:
+        raise ValueError(f"the data must have 2 dimensions, not shape {matrix.shape}")
+    stored = matrix.tocoo()  # keeps stored zeros, and repeated pairs apart
+    labels = map(pd.RangeIndex, stored.shape)
+    return Entries(stored.row, stored.col, _numbers(stored.data, "the matrix"), *labels)
+
+
+def _from_triples(triples: tuple[Any, ...]) -> Entries:
+    if len(triples) != 3 or not all(map(pd.api.types.is_list_like, triples)):
+        raise ValueError("a tuple must be three sequences: (rows, cols, values)")
+    values = _numbers(triples[2], "values")
+    if values.ndim != 1 or not len(triples[0]) == len(triples[1]) == len(values):
+        lengths = [len(triples[0]), len(triples[1]), *values.shape]
+        raise ValueError(f"rows, cols and values must be flat and equally long, not {lengths}")
+    (rows, row_labels), (cols, col_labels) = (
+        _encode(triples[0], "rows"),
+        _encode(triples[1], "cols"),
+    )
+    return Entries(rows, cols, values, row_labels, col_labels)
+
+
+def as_index(labels: Any) -> pd.Index:
+    """A flat sequence of labels as an index, each label keeping its type."""
+    if np.ma.is_masked(labels):
+        labels = labels.tolist()
+    elif hasattr(labels, "__array__") and not isinstance(labels, pd.Index | pd.Series):
+        labels = np.asarray(labels)
+    return labels if isinstance(labels, pd.Index) else pd.Index(labels, copy=False)
+
+
+def _encode(labels: Any, name: str) -> tuple[np.ndarray, pd.Index]:
+    """Each label's position among the distinct labels, and those in order."""
+    index = as_index(labels)
+    if isinstance(index.dtype, np.dtype) and index.dtype.kind == "i" and len(index):
+        ids = index.to_numpy()
+        if ids.min() >= 0 and (top := int(ids.max())) <= 4 * len(ids):  # a table beats hashing
+            used = np.zeros(top + 1, bool)
+            used[ids] = True
+            codes = ids if used.all() else (np.cumsum(used, dtype=np.int32) - 1)[ids]
+            return codes, pd.Index(np.flatnonzero(used), name=index.name)
+    try:
+        codes, distinct = index.factorize(sort=True)
+    except TypeError:  # labels of kinds that have no order
+        codes, distinct = index.factorize()
+    if (codes < 0).any():
+        raise ValueError(f"{name} has a missing label at position {np.argmin(codes)}")
+    return codes, distinct.set_names(index.names)
+
+
+def _checked(entries: Entries) -> Entries:
+    for codes, size in zip((entries.rows, entries.cols), entries.shape, strict=True):
+        if len(codes) != len(entries.values) or ((codes < 0) | (codes >= size)).any():
+            raise ValueError("the entries' positions do not match their values and labels")
+    return dataclasses.replace(entries, values=_numbers(entries.values, "values"))
+
+
+def _cell(entries: Entries, n: Any) -> str:
+    (row,), (col,) = entries.row_labels[[entries.rows[n]]], entries.col_labels[[entries.cols[n]]]
+    return f"row {row!r}, column {col!r}"
+
+
+def _observed(entries: Entries) -> Entries:
+    keep = np.isfinite(entries.values)
+    if keep.all():
+        return entries
+    if (infinite := np.isinf(entries.values)).any():
+        where = _cell(entries, infinite.argmax())
+        raise ValueError(f"the value at {where} is infinite; mark a missing value with NaN")
+    rows, cols, values = entries.rows[keep], entries.cols[keep], entries.values[keep]
+    return dataclasses.replace(entries, rows=rows, cols=cols, values=values)
+
+
+def _in_order(entries: Entries) -> Entries:
+    """Sorted, which the kernels run fastest on, with the repeats of a pair averaged."""
+    count, shift = len(entries.values), entries.shape[1].bit_length()
+    keys = np.left_shift(entries.rows, shift, dtype=np.int64)
+    keys |= entries.cols.astype(np.int32, copy=False)
+    if entries.shape[0].bit_length() + shift + count.bit_length() < 64:
+        # Sorting keys that carry their position is several times faster than an argsort.
+        keys <<= count.bit_length()
+        order = np.arange(count)
+        keys |= order
+        keys.sort()
+        np.bitwise_and(keys, (1 << count.bit_length()) - 1, out=order)
+        keys >>= count.bit_length()
+    else:
+        order = np.argsort(keys, kind="stable")
+        keys = keys[order]
+    values = entries.values[order]
+    if (repeated := keys[1:] == keys[:-1]).any():
+        first = np.flatnonzero(np.append(True, ~repeated))
+        counts = np.diff(first, append=count)
+        warn(
+            f"{(counts > 1).sum():,} pair(s) given more than once were averaged, "
+            f"such as {_cell(entries, order[repeated.argmax()])}"
+        )
+        means = np.add.reduceat(values, first, dtype=np.float64) / counts
+        keys, values = keys[first], means.astype(values.dtype)
+    rows, cols = np.empty((2, len(keys)), np.int32)
+    np.right_shift(keys, shift, out=rows, casting="unsafe")
+    np.bitwise_and(keys, (1 << shift) - 1, out=cols, casting="unsafe")
+    return dataclasses.replace(entries, rows=rows, cols=cols, values=values)

@@ -1,0 +1,1 @@
+"""Host layer: `fit`, the `Model` that it returns, and its file format."""
