@@ -107,13 +107,21 @@ def _usual_width(rows: list[list[str]]) -> tuple[int, int]:
     return widths.most_common(1)[0] if widths else (1, 0)
 
 
+def _in_numbers(rows: list[list[str]]) -> int:
+    """How many characters end up in cells that look like numbers, if the rows are split at all."""
+    cells = (cell for row in rows if len(row) > 1 for cell in row[:50])
+    return sum(len(cell) for cell in cells if re.fullmatch(r"[-+\d., ]+", cell))
+
+
 def _find_separator(data: bytes) -> str:
     if declared := re.match(rb'"?sep=([^"\r\n])"?[\r\n]', data):  # Excel's hint
         return declared[1].decode()
     lines = _sample(data)
     rows = {separator: _split_sample(lines, separator) for separator in SEPARATORS}
     agree = {separator: _usual_width(rows[separator])[1] for separator in SEPARATORS}
-    best = max((s for s in SEPARATORS if s != " "), key=agree.__getitem__)
+    best = max(
+        (s for s in SEPARATORS if s != " "), key=lambda s: (agree[s], _in_numbers(rows[s][-20:]))
+    )
     # Spaces also stand inside labels and beside other separators, so they need more evidence.
     if 2 * sum(len(row) > 1 for row in rows[best]) <= len(rows[best]):
         return " " if agree[" "] > agree[best] else best if agree[best] else ","

@@ -17,10 +17,13 @@ def is_named(name: str, names: str) -> bool:
     return bool(re.fullmatch(f"({names})s?[ _.-]?(id|name|index|no)?", name, re.IGNORECASE))
 
 
+def names_ids(name: str) -> bool:
+    return bool(re.search(r"((^|[ _.-])(?i:id)|[a-z]I[dD])$|^Unnamed: 0$|^__index_level", name))
+
+
 def names_labels(name: str) -> bool:
-    """Whether a column of this name is likely to hold labels, even if they are numbers."""
-    ends_in_id = re.search(r"([ _.-](?i:id)|[a-z]I[dD])$|^Unnamed: 0$|^__index_level", name)
-    return bool(ends_in_id) or is_named(name, f"{_LABEL_NAMES}|{_TIME_NAMES}")
+    """Whether a leading column of this name is likely to hold labels, even if they are numbers."""
+    return names_ids(name) or is_named(name, f"{_LABEL_NAMES}|{_TIME_NAMES}")
 
 
 class Head:
@@ -33,9 +36,12 @@ class Head:
         self.codes, words = grid.cells(range(self.widths.max()), records)
         vocabulary = Vocabulary(words, options)
         self.words, self.kinds = words, vocabulary.kinds[self.codes]
+        if not wide:  # y and n are labels like any other here
+            self.kinds[:, :2][self.kinds[:, :2] == Kind.ANSWER] = Kind.TEXT
         self.numbers = vocabulary.point[self.codes]
         self.digits = matches(words, r".*\d.*")[self.codes]
-        self.unlike_name = matches(words, QUANTITY if wide else rf"{QUANTITY}|\d.*")[self.codes]
+        unlike_name = rf"{QUANTITY}|[-.*]+" if wide else rf"{QUANTITY}|\PL.*"
+        self.unlike_name = matches(words, unlike_name)[self.codes]
         # The later half is taken to be data, and shows which columns hold values.
         self.later = slice(len(records) // 2, None)
         self.width = int(np.median(self.widths[self.later]))
@@ -61,6 +67,8 @@ class Head:
             comment = self.word(i, 0).startswith(("#", "%", "```", "sep="))
             if comment and (self.widths[i] != self.width or self.filled(i) == 1):
                 title = i + 1
+            elif self.is_plain_header(i + 1) and not names_labels(self.word(i, 0)):
+                continue  # a title that happens to have as many cells as the table
             elif self.is_header(i):
                 if self.filled(i) >= self.filled(i + 1) or not self.is_header(i + 1):
                     return i, True
@@ -71,6 +79,10 @@ class Head:
             ):
                 title = i + 1
         return title, last == 0 and not self.fits.any()
+
+    def is_plain_header(self, i: int) -> bool:
+        is_words = (self.kinds[i, : self.width] == Kind.TEXT).all()
+        return bool(is_words) and names_labels(self.word(i, 0)) and self.is_header(i)
 
     def may_be_title(self, i: int) -> bool:
         first = self.kinds[i][self.kinds[i] != Kind.BLANK][0]
@@ -101,7 +113,8 @@ class Head:
         below = slice(i + 1, None)
         corner, column = self.word(i, 0), self.codes[below, 0]
         complete = self.filled(i) >= self.filled(i + 1)
-        if names_labels(corner) or (not corner and self.is_label[0] and complete):
+        is_whole = np.all(names == np.round(names))
+        if (names_labels(corner) and is_whole) or (not corner and self.is_label[0] and complete):
             return True
         if corner and not self.digits[i, 0] and len(column) > 2 and self.digits[below, 0].all():
             return self.kinds[i, 0] == Kind.TEXT and complete and self.ascends(names)
@@ -117,7 +130,12 @@ class Head:
     def may_be_numbered(self, i: int) -> bool:
         names = self.numbers[i, : self.width][~self.is_label[: self.width]]
         below = slice(i + 1, None)
-        return len(names) > 3 and self.ascends(names) and self.has_fractions(below)
+        if not self.wide:  # pandas names columns 0, 1, 2 unless told otherwise
+            counts = np.array_equal(self.numbers[i, : self.width], np.arange(self.width))
+            return counts and (self.is_label[:2].any() or self.has_fractions(below))
+        alone = not any(map(self.ascends, self.numbers[below, 1 : self.width]))
+        stands_out = self.has_fractions(below) or (len(names) > 5 and alone)
+        return len(names) > 3 and self.ascends(names) and stands_out
 
     def has_fractions(self, rows: slice) -> bool:
         numbers = self.numbers[rows][self.kinds[rows] == Kind.NUMBER]

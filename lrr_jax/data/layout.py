@@ -85,7 +85,7 @@ def _find_parts(grid: Grid, options: Options, wide: bool) -> Layout:
         start, has_header = head.find_start()
         if options.header is not None:
             start, has_header = start if options.header is True else 0, bool(options.header)
-        elif not has_header and wide and head.may_be_numbered(start):
+        elif not has_header and head.may_be_numbered(start):
             warnings.warn(
                 f"{grid.where(records[start])} was read as data; "
                 "if it names the columns, set `header`",

@@ -1,5 +1,6 @@
 """Long files: one line for each entry, with its row, its column and its value."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -75,6 +76,12 @@ def _open_long(path: FilePath, options: Options, count: int) -> Entries | tuple[
     roles = list(_ROLES)[:count]
     if options.columns is None:
         chosen = _usual_columns(layout, count)
+        if len(layout.names) > 8 and not is_named(layout.names[chosen[1]], COLUMN_NAMES):
+            warnings.warn(
+                f"only {count} of {len(layout.names):,} columns are read; name them with "
+                "`columns`, or read a wide table with `lrr complete` or `read_table`",
+                stacklevel=2,
+            )
     elif len(chosen := layout.find(options.columns, "columns")) != count:
         raise ValueError(f"`columns` takes {count} columns, in the order {', '.join(roles)}")
     used = [f"{role} = {layout.name(j)}" for role, j in zip(roles, chosen, strict=True)]

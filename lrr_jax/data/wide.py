@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from .delimited import Text
 from .entries import Entries
-from .grid import Options, listed, matches, shown
-from .header import names_labels
+from .grid import Options, counted, listed, matches, shown
+from .header import names_ids, names_labels
 from .layout import Layout
 from .limits import check_shape
 from .matrices import without_markers
@@ -51,6 +52,8 @@ def load_table(path: FilePath, options: Options) -> Table:
             layout, codes = replace(layout, body=layout.body[:-1]), codes[:-1]
         index = stored_index(source) if isinstance(source, pa.Table) else []
         columns, labels = _sort_columns(layout, codes, vocabulary, index)
+        if not labels:
+            _warn_of_blank_rows(source, layout)
         block = codes[:, columns]
         values = read_values(
             block, vocabulary, layout.grid.separator, lambda i, j: layout.where(i, columns[j])
@@ -69,6 +72,20 @@ def load_table(path: FilePath, options: Options) -> Table:
         notes.append(f"kept as they are: {listed(map(layout.name, kept), 16)}")
     origin = Origin(source, layout, columns, block, vocabulary, values)
     return Table(frame, notes + values.notes, origin)
+
+
+def _warn_of_blank_rows(source: Cells, layout: Layout) -> None:
+    """With no label to tell, a line of bare separators may be a row with nothing observed."""
+    blank = np.setdiff1d(np.arange(layout.body[0], layout.body[-1]), layout.body).tolist()
+    if blank and isinstance(source, Text):
+        lines, mark = source.data.splitlines(), layout.grid.separator.strip(" ").encode()
+        blank = [i for i in blank if mark and lines[layout.grid.lines[i] - 1].startswith(mark)]
+    if blank:
+        warnings.warn(
+            f"skipped {counted(len(blank), 'empty row')} inside the table, from "
+            f"{layout.grid.where(blank[0])}; write NA in such a row to keep it",
+            stacklevel=2,
+        )
 
 
 def _is_total(label: str) -> bool:
@@ -124,13 +141,16 @@ def _sort_columns(
         value, text = is_value[used], is_text[used]
         # A few odd cells among numbers are mistakes to report, not a column of text.
         is_label = text.sum() > value.sum() and counts[text].sum() > counts[value].sum()
+        if text.any() and not (vocabulary.kinds[used] == Kind.NUMBER).any():
+            is_label |= len(set(vocabulary.yes[used[value]])) < 2  # F beside M is not "false"
         if is_label and chosen is None and is_quantity[used[text]].all():
             warnings.warn(
                 f"{layout.name(j)} is kept as text, as {shown(words[used[text][0]])} is not a "
                 "plain number; write bare numbers to use it, or name it in `labels`",
                 stacklevel=2,
             )
-        by_name = names_labels(name) or (has_header and not name and j == 0)
+        leads = not columns and (names_labels(name) or (has_header and not name))
+        by_name = leads or names_ids(name)
         is_id = by_name and (is_whole[used] | text).all()
         if is_label or is_id or is_padded[used].any() or name in index:
             found.append(j)
