@@ -50,13 +50,17 @@ def _header(text: str) -> bool | int:
     return _number(int, 0, 2**31, "a line number, yes or no")(text)
 
 
+def _output(text: str) -> Path | None:
+    return None if text == "-" else Path(text).expanduser()
+
+
 def _columns(text: str) -> list[str]:
     return [name.replace("\\,", ",") for name in re.split(r"(?<!\\),", text)]
 
 
 def _add_reading(command: argparse.ArgumentParser, columns: str, *, wide: bool = False) -> None:
     add = command.add_argument_group("reading (detected if not given)").add_argument
-    lists = {"type": _columns, "action": "extend", "metavar": "LIST"}
+    lists: dict[str, Any] = {"type": _columns, "action": "extend", "metavar": "LIST"}
     add("--columns", **lists, help=f"{columns}, by name or by position from 1")
     if wide:
         add("--labels", **lists, help="columns that hold labels although they look like numbers")
@@ -82,7 +86,20 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
         help="first fit without this share of the entries, and report the error on them",
     )
     add("--plot", type=Path, metavar="PICTURE", help="draw the fit to a .png, .svg or .pdf file")
-    add("--rank", type=_count, help="the number of components (default: chosen from the data)")
+    add("--rank", type=_count, help="the most components to use (default: from the data)")
+    add(
+        "--bounds",
+        type=float,
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="keep predictions in this range, such as the ends of a rating scale",
+    )
+    add(
+        "--binary",
+        action="store_const",
+        const=True,
+        help="read two codes other than 0 and 1 as answers, with the higher as yes",
+    )
     add(
         "--method",
         choices=["variational", "svrg"],
@@ -102,13 +119,13 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"lrr {version('lrr-jax')}")
     commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
 
-    def command(name: str, summary: str, output: str, **settings: Any) -> argparse.ArgumentParser:
+    def command(name: str, summary: str, output: str) -> argparse.ArgumentParser:
         new = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
-        new.add_argument("-o", "--output", type=Path, metavar="FILE", help=output, **settings)
+        new.add_argument("-o", "--output", type=_output, metavar="FILE", help=output)
         new.add_argument("-q", "--quiet", action="store_true", help="print no notes or progress")
         return new
 
-    result = "where to write, in the format of its suffix (default: standard output)"
+    result = "a text, .xlsx or .parquet file to write (default: standard output)"
     saved = "a file from `lrr fit`"
 
     complete = command("complete", "fill the gaps of a wide table", result)
@@ -125,6 +142,9 @@ def build_parser() -> argparse.ArgumentParser:
     predict.add_argument("model", metavar="MODEL", help=saved)
     predict.add_argument("pairs", metavar="PAIRS", help="a long file, or - for standard input")
     predict.add_argument("--std", action="store_true", help="add the predictive deviation")
+    predict.add_argument(
+        "--known", action="store_true", help="add whether the fit saw the row and the column"
+    )
     _add_reading(predict, "the row and column, such as user,film")
 
     top = command("top", "list a row's best columns among those that it has not seen", result)
@@ -132,11 +152,14 @@ def build_parser() -> argparse.ArgumentParser:
     top.add_argument("rows", metavar="ROW", nargs="+", help="one or more labels of rows")
     top.add_argument("-k", "--count", type=_count, default=10, help="how many (default: 10)")
 
-    picture = Path("lrr_demo.png")
-    command(
-        "demo",
-        "recover a matrix from a few entries, and draw it",
-        f"where to draw (default: {picture})",
-        default=picture,
+    summary = "recover a matrix from a few observations, and draw the result"
+    demo = commands.add_parser("demo", help=summary, description=f"{summary.capitalize()}.")
+    demo.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        default="lrr_demo.png",
+        metavar="PICTURE",
+        help="where to draw (default: %(default)s)",
     )
     return parser

@@ -10,7 +10,7 @@ def keep_compiled_code() -> None:
     """Use the user's cache folder, unless JAX has been given one or it cannot be written."""
     import jax
 
-    if jax.config.jax_compilation_cache_dir is not None:
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     try:
         folder = user_cache_path("lrr-jax", appauthor=False)

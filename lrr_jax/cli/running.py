@@ -4,12 +4,11 @@ import os
 import re
 import sys
 import warnings
-from argparse import Namespace
 from collections.abc import Sequence
 
 from .arguments import build_parser
 
-_OPTIONS = "columns|labels|missing|header|separator|decimal|encoding|sheet|rank|method"
+_OPTIONS = "columns|labels|missing|header|separator|decimal|encoding|sheet"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -22,7 +21,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
-            _run(arguments)
+            from . import commands
+
+            getattr(commands, arguments.command)(arguments)
     except KeyboardInterrupt:
         _complain("error", "interrupted")
         return 130
@@ -35,19 +36,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         _complain("error", _describe(error))
         return 1
     return 0
-
-
-def _run(arguments: Namespace) -> None:
-    if arguments.command == "demo":
-        from .cache import keep_compiled_code
-        from .demo import run
-
-        keep_compiled_code()
-        run(arguments.output)
-    else:
-        from . import commands
-
-        getattr(commands, arguments.command)(arguments)
 
 
 def _describe(error: Exception) -> str:

@@ -10,7 +10,7 @@ import pyarrow as pa
 from .entries import Entries
 from .grid import Options, counted, listed, matches
 from .header import COLUMN_NAMES, ROW_NAMES, is_named
-from .layout import Layout
+from .layout import Layout, find_layout
 from .matrices import dense_entries, without_markers
 from .sheets import stored_index
 from .sources import FilePath, lay_out, naming, open_source
@@ -26,7 +26,7 @@ def load_entries(path: FilePath, options: Options) -> tuple[Entries, list[str]]:
         source = _open_long(path, options, 3)
         if isinstance(source, Entries):
             return replace(source, values=without_markers(source.values, options)), []
-        layout, (row, col, value) = source
+        layout, (row, col, value) = source, _choose_columns(source, options, 3)
         codes, words = layout.grid.value_cells(value, layout.body)
         values = read_values(
             codes,
@@ -46,18 +46,40 @@ def load_entries(path: FilePath, options: Options) -> tuple[Entries, list[str]]:
         return entries, notes
 
 
-def load_pairs(path: FilePath, options: Options) -> tuple[pd.Index, pd.Index, list[str]]:
+def load_pairs(
+    path: FilePath, options: Options, fitted: tuple[pd.Index, pd.Index]
+) -> tuple[pd.Index, pd.Index, list[str]]:
     """The row and column label of each line, and notes on how the file was understood."""
     with naming(path):
         source = _open_long(path, options, 2)
         if isinstance(source, Entries):
             return source.row_labels[source.rows], source.col_labels[source.cols], []
-        layout, chosen = source
+        layout = _settle_header(source, options, fitted)
+        names = [str(labels.name) for labels in fitted]
+        if options.columns is None and len(set(names) & set(layout.names)) == 2:
+            options = replace(options, columns=names)
+        chosen = _choose_columns(layout, options, 2)
         rows, cols = (labels[codes] for codes, labels in (_labels(layout, j) for j in chosen))
         return rows, cols, layout.notes
 
 
-def _open_long(path: FilePath, options: Options, count: int) -> Entries | tuple[Layout, list[int]]:
+def _settle_header(layout: Layout, options: Options, fitted: tuple[pd.Index, pd.Index]) -> Layout:
+    """Pairs have no values to tell a header by, but the fitted labels and their names can."""
+    if options.header is not None or layout.grid.names is not None:
+        return layout
+    if any(layout.names):
+        if not all(name in labels for name, labels in zip(layout.names, fitted, strict=False)):
+            return layout
+        header: bool | int = False
+    else:
+        _, first = layout.grid.cells(range(len(layout.names)), layout.body[:1])
+        if not {labels.name for labels in fitted} <= set(first.to_pylist()):
+            return layout
+        header = int(layout.grid.lines[layout.body[0]])
+    return find_layout(layout.grid, replace(options, header=header), wide=False)
+
+
+def _open_long(path: FilePath, options: Options, count: int) -> Entries | Layout:
     source = open_source(path, options)
     if isinstance(source, np.ndarray):
         ids = source[:, :2]
@@ -72,7 +94,10 @@ def _open_long(path: FilePath, options: Options, count: int) -> Entries | tuple[
     if isinstance(source, pa.Table):  # pandas stores its index last
         index = [source.column_names.index(name) for name in stored_index(source)]
         source = source.select(index + [j for j in range(source.num_columns) if j not in index])
-    layout = lay_out(source, options, wide=False)
+    return lay_out(source, options, wide=False)
+
+
+def _choose_columns(layout: Layout, options: Options, count: int) -> list[int]:
     roles = list(_ROLES)[:count]
     if options.columns is None:
         chosen = _usual_columns(layout, count)
@@ -88,7 +113,7 @@ def _open_long(path: FilePath, options: Options, count: int) -> Entries | tuple[
     layout.notes.append(f"used: {', '.join(used)}")
     if rest := [layout.name(j) for j in range(len(layout.names)) if j not in chosen]:
         layout.notes.append(f"ignored: {listed(rest)}")
-    return layout, chosen
+    return chosen
 
 
 def _usual_columns(layout: Layout, count: int) -> list[int]:

@@ -36,14 +36,17 @@ _FOREIGN = {
 }
 
 
+def name_of(path: FilePath) -> str:
+    return "standard input" if path == "-" else os.fspath(path)
+
+
 @contextmanager
 def naming(path: FilePath) -> Iterator[None]:
     """Put the file's name before any complaint about its content."""
-    name = "standard input" if path == "-" else os.fspath(path)
     try:
         yield
     except ValueError as error:
-        raise ValueError(f"{name}: {error}") from None
+        raise ValueError(f"{name_of(path)}: {error}") from None
 
 
 @contextmanager

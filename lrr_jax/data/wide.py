@@ -66,7 +66,7 @@ def load_table(path: FilePath, options: Options) -> Table:
             words.take(codes[:, j]).to_pandas().rename(layout.names[j] or None) for j in labels
         ]
         frame.index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else pd.Index(levels[0])
-    used = "every column" if len(columns) == len(keys) else listed(map(layout.name, columns), 16)
+    used = "every column" if len(columns) == len(keys) else listed(map(layout.name, columns), 14)
     notes = [*layout.notes, f"used: {used}"]
     if kept := sorted(set(range(len(keys))) - set(columns)):
         notes.append(f"kept as they are: {listed(map(layout.name, kept), 16)}")
@@ -133,7 +133,8 @@ def _sort_columns(
     is_padded, is_whole = matches(words, r"0\d+"), matches(words, r"\d+X?")
     is_quantity = is_text & matches(words, QUANTITY)
     has_header = any(layout.names)
-    columns, found = [], []
+    columns: list[int] = []
+    found = []
     for j, name in enumerate(layout.names):
         used, counts = np.unique_counts(codes[:, j])
         if j in labels or (has_header and not name and is_blank[used].all()):

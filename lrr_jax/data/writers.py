@@ -6,7 +6,7 @@ import json
 import sys
 import warnings
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -56,7 +56,9 @@ def _output(path: Path | None) -> Iterator[BinaryIO]:
             yield file
 
 
-def write_frame(frame: pd.DataFrame, path: Path | None, *, header: bool = True) -> None:
+def write_frame(
+    frame: pd.DataFrame, path: Path | None, *, header: bool = True, style: str | None = None
+) -> None:
     """Write in the format that the name asks for: CSV by default, and to standard output."""
     kind = format_of(path)
     with _output(path) as file:
@@ -67,16 +69,17 @@ def write_frame(frame: pd.DataFrame, path: Path | None, *, header: bool = True) 
             parquet().write_table(pa.table(columns, names=list(map(str, frame))), file)
         else:
             separator = "\t" if kind in (".tsv", ".tab") else ","
-            frame.to_csv(file, sep=separator, header=header, index=False, lineterminator="\n")
+            how = {"header": header, "index": False, "lineterminator": "\n", "float_format": style}
+            frame.to_csv(file, sep=separator, **how)
     if path and kind not in _BINARY:
-        _warn_of_formulas(frame)
+        _warn_of_formulas(pd.Index(column) for _, column in frame.items())
 
 
-def _warn_of_formulas(frame: pd.DataFrame) -> None:
-    for _, column in frame.select_dtypes(["str", "object"]).items():
-        if len(risky := column[column.astype(str).str.match(r"[=@]|[-+].*[(+*|]")]):
+def _warn_of_formulas(columns: Iterable[pd.Index]) -> None:
+    for labels in filter(pd.api.types.is_string_dtype, columns):
+        if len(risky := labels[labels.str.match(r"[=@]|[-+].*[(+*|]", na=False)]):
             warnings.warn(
-                f"a spreadsheet may take the label {shown(risky.iloc[0])} for a formula; "
+                f"a spreadsheet may take the label {shown(risky[0])} for a formula; "
                 "write .xlsx to keep it text",
                 stacklevel=2,
             )
@@ -96,7 +99,8 @@ def write_table(table: Table, filled: np.ndarray, path: Path | None) -> None:
         with _output(path) as file:
             file.write(data if path else data.removeprefix(codecs.BOM_UTF8))
         if path:
-            _warn_of_formulas(table.frame.index.to_frame(index=False, allow_duplicates=True))
+            index = table.frame.index
+            _warn_of_formulas(map(index.get_level_values, range(index.nlevels)))
     elif isinstance(origin.source, Workbook) and kind == ".xlsx":
         with _output(path) as file:
             origin.source.replace(_new_cells(origin, filled, typed=True), file)

@@ -1,0 +1,174 @@
+"""What each command does. JAX is imported only once the files are known to be in order."""
+
+import difflib
+import warnings
+from argparse import Namespace
+from collections.abc import Iterator
+from dataclasses import fields
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+import lrr_jax as lrr
+
+from ..data.convert import to_entries
+from ..data.grid import Options, counted, listed, shown
+from ..data.long import load_entries, load_pairs
+from ..data.sources import name_of
+from ..data.wide import Table, load_table
+from ..data.writers import check_format, write_frame, write_table
+from .cache import keep_compiled_code
+from .fitting import fit_and_report
+from .notes import say, say_read
+from .outputs import check_outputs, check_picture
+
+if TYPE_CHECKING:
+    from ..model.model import Model
+
+_STYLE = "%.7g"
+
+
+def complete(arguments: Namespace) -> None:
+    check_format(arguments.output, matrix=True)
+    check_picture(arguments.plot)
+    check_outputs([arguments.output, arguments.plot])  # a table may be filled in place
+    check_outputs([arguments.plot], [arguments.table])
+    table = load_table(arguments.table, _options(arguments))
+    entries = to_entries(table.frame.reset_index(drop=True))
+    say_read(arguments, arguments.table, entries, table.notes)
+    filled = table.frame.to_numpy(copy=True)
+    gaps = np.isnan(filled)
+    if not gaps.any():
+        warnings.warn(
+            "the table has no gaps; name its marker for one with `missing`, "
+            "or use `lrr fit` if its lines are row, column, value",
+            stacklevel=1,
+        )
+    elif gaps.shape[1] == 1:
+        raise ValueError(
+            "only one column holds values, and a fit needs more; choose others with `columns`, "
+            "or use `lrr fit` if the lines are row, column, value"
+        )
+    if gaps.any() or arguments.holdout or arguments.plot:
+        model = fit_and_report(entries, arguments)
+        filled = model.complete().to_numpy(copy=True)
+        _mind_empty_columns(table, filled, model)
+    write_table(table, filled, arguments.output)
+    count = counted(int((gaps & ~np.isnan(filled)).sum()), "gap")
+    line = f"filled {count}" + f" and wrote {arguments.output}" * bool(arguments.output)
+    say(arguments, line, *_remarks(table.frame, filled))
+
+
+def _remarks(frame: pd.DataFrame, filled: np.ndarray) -> Iterator[str]:
+    if empty := int(frame.isna().all(axis=1).sum()):
+        yield f"{counted(empty, 'row')} had no value, and got each column's usual one"
+    beyond = (filled < frame.min().to_numpy()) | (filled > frame.max().to_numpy())
+    if count := int(beyond.sum()):
+        yield f"{counted(count, 'value')} fell outside the column's observed range (see --bounds)"
+
+
+def _mind_empty_columns(table: Table, filled: np.ndarray, model: "Model") -> None:
+    """A column with no value can borrow from the others only if they share its scale."""
+    empty = (table.frame.count() == 0).to_numpy()
+    if not empty.any():
+        return
+    names = [f"column {x + 1}" if isinstance(x, int) else x for x in table.frame.columns[empty]]
+    outcome = "filled from each row's level alone"
+    if model._scaling.mixed or (table.origin and table.origin.values.answers.any()):
+        filled[:, empty], outcome = np.nan, "left empty"
+    warnings.warn(f"no value in {listed(names)}: {outcome}", stacklevel=1)
+
+
+def fit(arguments: Namespace) -> None:
+    if not (arguments.output or arguments.holdout or arguments.plot):
+        raise ValueError("say where to save the model with -o FILE, or ask for --holdout or --plot")
+    check_picture(arguments.plot)
+    check_outputs([arguments.output, arguments.plot], [arguments.entries])
+    entries, notes = load_entries(arguments.entries, _options(arguments))
+    say_read(arguments, arguments.entries, entries, notes)
+    model = fit_and_report(to_entries(entries), arguments)
+    if arguments.output:
+        model.save(arguments.output)
+        say(arguments, f"wrote {arguments.output}")
+
+
+def predict(arguments: Namespace) -> None:
+    model = _load(arguments, arguments.pairs)
+    fitted = _as_text(model.row_labels), _as_text(model.col_labels)
+    rows, cols, notes = load_pairs(arguments.pairs, _options(arguments), fitted)
+    say(arguments, f"read {name_of(arguments.pairs)}: {counted(len(rows), 'pair')}", *notes)
+    asked = _as_fitted(rows, model.row_labels), _as_fitted(cols, model.col_labels)
+    result = pd.DataFrame({"row": rows, "column": cols})
+    with warnings.catch_warnings(action="ignore"):  # unseen labels are reported below
+        known = model.known(*asked)
+        result["prediction"] = model.predict(*asked)
+        if model.binary:
+            result["probability"] = model.predict_proba(*asked)
+        if arguments.std:
+            result["std"] = model.predict(*asked, return_std=True)[1]
+    if arguments.known:
+        result["known"] = known
+    if not known.all():
+        row, col = rows[~known][0], cols[~known][0]
+        warnings.warn(
+            f"a label is new to the model in {(~known).sum():,} of {counted(len(known), 'pair')}, "
+            f"such as ({shown(row)}, {shown(col)}), so the offset and any known bias stand in; "
+            f"fitted labels look like ({shown(fitted[0][0])}, {shown(fitted[1][0])})",
+            stacklevel=1,
+        )
+    _write(result, arguments)
+
+
+def top(arguments: Namespace) -> None:
+    model = _load(arguments)
+    rows, fitted = pd.Index(arguments.rows).str.strip().str.normalize("NFC"), model.row_labels
+    if len(unknown := rows[~rows.isin(text := _as_text(fitted))]):
+        close = difflib.get_close_matches(unknown[0], text[:100_000].tolist())
+        like = listed(map(shown, close or text[:3]))
+        raise ValueError(f"the model has no row {shown(unknown[0])}; it has rows such as {like}")
+    best = model.top_k(_as_fitted(rows, fitted), arguments.count)
+    if len(best) < arguments.count * len(rows):
+        say(arguments, f"a row has fewer than {counted(arguments.count, 'unseen column')}")
+    _write(best, arguments)
+
+
+def demo(arguments: Namespace) -> None:
+    check_picture(arguments.output)
+    check_outputs([arguments.output])
+    keep_compiled_code()
+    from .demo import run
+
+    run(arguments.output)
+
+
+def _options(arguments: Namespace) -> Options:
+    given = {field.name: getattr(arguments, field.name, None) for field in fields(Options)}
+    return Options(**{name: value for name, value in given.items() if value is not None})
+
+
+def _load(arguments: Namespace, *inputs: str) -> "Model":
+    check_format(arguments.output, matrix=False)
+    check_outputs([arguments.output], [arguments.model, *inputs])
+    model: Model = lrr.load(arguments.model)
+    say(arguments, f"read {arguments.model}: {model!r}")
+    return model
+
+
+def _write(result: pd.DataFrame, arguments: Namespace) -> None:
+    write_frame(result, arguments.output, style=_STYLE)
+    if arguments.output:
+        say(arguments, f"wrote {arguments.output}")
+
+
+def _as_text(labels: pd.Index) -> pd.Index:
+    return labels.to_flat_index().astype(str)
+
+
+def _as_fitted(asked: pd.Index, fitted: pd.Index) -> pd.Index:
+    """A file holds only text, while a model fitted to a matrix or in Python has other labels."""
+    text = _as_text(asked)
+    if fitted.dtype == text.dtype:
+        return text
+    by_text = dict(zip(_as_text(fitted), fitted, strict=True))
+    return pd.Index([by_text.get(label, label) for label in text], tupleize_cols=False)

@@ -1,0 +1,42 @@
+"""What a command tells its user on standard error."""
+
+import sys
+import warnings
+from argparse import Namespace
+
+import numpy as np
+
+from ..data.entries import Entries
+from ..data.grid import counted
+from ..data.sources import name_of
+
+
+def say(arguments: Namespace, line: str, *details: str) -> None:
+    if not arguments.quiet:
+        print(line, *details, sep="\n  ", file=sys.stderr)
+
+
+def say_read(arguments: Namespace, path: str, entries: Entries, notes: list[str]) -> None:
+    values = entries.values[~np.isnan(entries.values)]
+    rows, cols = entries.shape
+    line = f"read {name_of(path)}: {rows:,} x {cols:,}, {counted(len(values), 'entry')}"
+    if len(values):
+        line += f" from {values.min():g} to {values.max():g}"
+    say(arguments, line, *notes)
+    if len(values) and (marker := _likely_marker(values)):
+        warnings.warn(
+            f"{marker:g} stands {(values == marker).sum():,} times, far from every other value; "
+            "if it marks a gap, name it with `missing`",
+            stacklevel=1,
+        )
+
+
+def _likely_marker(values: np.ndarray) -> float | None:
+    """A repeated extreme, such as -200 or 9999, over four times as far out as the next value."""
+    for extreme in (values.min(), values.max()):
+        others = values[values != extreme]
+        if abs(extreme) >= 9 and 0 < len(others) < len(values) - 2:
+            next_value = others.min() if extreme < 0 else others.max()
+            if next_value / extreme < 0.25 and np.ptp(others) > 0:
+                return float(extreme)
+    return None

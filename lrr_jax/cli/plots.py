@@ -1,0 +1,133 @@
+"""The picture of a fit: a part of the matrix before and after, the errors, the components."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ..data.atomic import atomic_write
+from ..data.entries import Entries
+from ..model.model import Model
+from .scoring import Scale, select
+
+_ROWS, _COLS, _POINTS = 80, 60, 5000  # the most to draw
+_STYLE: Any = {
+    "text.parse_math": False,  # a label may hold dollar signs
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 11,
+}
+
+
+def draw_fit(
+    model: Model, entries: Entries, scale: Scale, trial: tuple[Model, Entries] | None, path: Path
+) -> None:
+    """`trial` is a model and the entries held out from it; without one, fitted entries show."""
+    with mpl.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = Figure((11, 8.5), layout="constrained")
+        figure.suptitle(repr(model).removeprefix("Model(").removesuffix(")"))
+        layout = figure.add_gridspec(2, height_ratios=(5, 4))
+        upper, lower = (figure.add_subfigure(layout[n]) for n in range(2))
+        u, v = (factor.to_numpy() for factor in model.factors)
+        v = v if scale.binary else v / scale.spread[:, None]
+        _draw_matrices(upper.subplots(1, 2), model, entries, scale, u, v)
+        left, right = lower.subplots(1, 2)
+        _draw_agreement(left, *trial or (model, entries), scale)
+        left.set_title(
+            "Held-out entries" if trial else "Fitted entries (--holdout tests unseen ones)"
+        )
+        step = 1 + len(entries.values) // 100_000
+        _draw_components(right, u[entries.rows[::step]], v[entries.cols[::step]], scale)
+        with atomic_write(path) as file:
+            figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
+
+
+def _unit(scale: Scale) -> str:
+    return " (deviations of the column)" * scale.mixed
+
+
+def _choose(counts: np.ndarray, most: int, sparse: bool, factor: np.ndarray | None) -> np.ndarray:
+    """The fullest rows or columns, or an even sample; ordered so that a pattern shows."""
+    if sparse:
+        chosen = np.argsort(-counts, kind="stable")[:most]
+    else:
+        chosen = np.linspace(0, len(counts) - 1, min(most, len(counts))).round().astype(int)
+    if factor is None or not factor.shape[1]:
+        return chosen
+    return chosen[np.argsort(factor[chosen, 0], kind="stable")]
+
+
+def _draw_matrices(
+    axes: np.ndarray, model: Model, entries: Entries, scale: Scale, u: np.ndarray, v: np.ndarray
+) -> None:
+    height, width = entries.shape
+    sparse = len(entries.values) < 0.2 * height * width
+    rows = _choose(np.bincount(entries.rows, minlength=height), _ROWS, sparse, u)
+    cols = _choose(np.bincount(entries.cols, minlength=width), _COLS, sparse, v)
+    part = select(entries, np.isin(entries.rows, rows) & np.isin(entries.cols, cols))
+    i, j = (
+        np.argsort(chosen)[np.searchsorted(np.sort(chosen), codes)]
+        for chosen, codes in ((rows, part.rows), (cols, part.cols))
+    )
+    observed = np.full((len(rows), len(cols)), np.nan)
+    observed[i, j] = scale.observed(part)
+    predicted = scale.predicted(model, rows.repeat(len(cols)), np.tile(cols, len(rows)))
+    filled = np.where(np.isnan(observed), predicted.reshape(observed.shape), observed)
+    low, high = (0, 1) if scale.binary else np.quantile(filled, [0.005, 0.995])
+    colours = mpl.colormaps["viridis"].with_extremes(bad="white")
+    for panel, matrix, title in zip(axes, (observed, filled), ("Observed", "Filled"), strict=True):
+        image = panel.imshow(matrix, colours, aspect="auto", interpolation="none")
+        image.set_clim(low, high)
+        panel.set(title=title, xticks=[], yticks=[])
+        panel.spines[:].set_visible(True)
+        if len(cols) <= 20:
+            names = [str(label) for label in entries.col_labels[cols]]
+            names = [name if len(name) <= 16 else name[:15] + "…" for name in names]
+            panel.set_xticks(range(len(cols)), names, rotation=60, ha="right", fontsize=8)
+        panel.set_xlabel(_share(len(cols), width, "columns", sparse))
+    axes[0].set_ylabel(_share(len(rows), height, "rows", sparse))
+    label = "probability of yes" if scale.binary else "value" + _unit(scale)
+    axes[0].figure.colorbar(image, ax=axes, label=label, fraction=0.04, pad=0.02)
+
+
+def _share(drawn: int, size: int, noun: str, sparse: bool) -> str:
+    which = f"{'fullest ' * sparse}{drawn} of " * (drawn < size)
+    return f"{which}{size:,} {noun}, sorted by pattern"
+
+
+def _draw_agreement(panel: Axes, model: Model, entries: Entries, scale: Scale) -> None:
+    rng, count = np.random.default_rng(0), len(entries.values)
+    sample = select(entries, rng.choice(count, min(count, _POINTS), replace=False))
+    truth, guess = scale.observed(sample), scale.predicted(model, sample.rows, sample.cols)
+    if scale.binary:
+        answers = [guess[truth <= 0.5], guess[truth > 0.5]]
+        panel.hist(answers, 20, range=(0, 1), label=["answered no", "answered yes"])
+        panel.set(xlabel="predicted probability of yes", ylabel="entries")
+        panel.legend(frameon=False, loc="upper center")
+        return
+    levels = np.unique(truth)
+    if 1 < len(levels) <= min(21, len(truth) / 10):  # spread the points of a rating scale
+        truth = truth + np.diff(levels).min() * rng.uniform(-0.3, 0.3, len(truth))
+    opacity = float(np.clip(300 / len(truth), 0.15, 0.9))
+    panel.scatter(guess, truth, 10, alpha=opacity, linewidths=0, rasterized=True)
+    panel.axline((truth.mean(), truth.mean()), slope=1, color="black", linewidth=0.8)
+    panel.set(xlabel="predicted" + _unit(scale), ylabel="observed")
+
+
+def _draw_components(panel: Axes, u: np.ndarray, v: np.ndarray, scale: Scale) -> None:
+    """`u` and `v` hold the factors at a sample of the observed cells."""
+    panel.set_title("Components")
+    if not u.shape[1]:
+        panel.text(0.5, 0.5, "none: row and column biases explain the data", ha="center")
+        panel.set_axis_off()
+        return
+    panel.bar(np.arange(u.shape[1]) + 1, np.sqrt(np.mean((u * v) ** 2, 0)))
+    unit = " (log odds)" if scale.binary else _unit(scale)
+    panel.set(xlabel="component", ylabel="RMS effect" + unit, xlim=(0.3, max(u.shape[1], 5) + 0.7))
+    panel.xaxis.set_major_locator(MaxNLocator(integer=True))
