@@ -38,6 +38,18 @@ def test_sparse_products(path, dtype, n, width):
     assert np.array_equal(*(spread(cols, rows, weights, u, 300) for _ in range(2)))
 
 
+@dtypes
+@pytest.mark.parametrize("width", [15, 17, 32, 97, 193, 253])
+def test_runs_of_one_row_at_widths_that_split_into_tiles(dtype, width):
+    rows, cols, weights, u, v = entries(9001, width, dtype)
+    rows.sort()
+    dense = np.zeros((700, 300))
+    np.add.at(dense, (rows, cols), weights)
+    assert_close(kernels.sample(rows, cols, u, v), (u @ v.T)[rows, cols], dtype)
+    assert_close(kernels.spread(rows, cols, weights, v, 700), dense @ v, dtype)
+    assert_close(kernels.spread(cols, rows, weights, u, 300), dense.T @ u, dtype)
+
+
 @paths
 @pytest.mark.parametrize(("n", "width"), [(999, 2), (20_001, 159)])
 def test_indices_out_of_range_count_as_absent(path, n, width):

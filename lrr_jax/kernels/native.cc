@@ -9,6 +9,7 @@
 #include <cstdint>
 #include <cstring>
 #include <memory>
+#include <numeric>
 #include <thread>
 #include <type_traits>
 #include <vector>
@@ -103,6 +104,40 @@ void with_width(int64_t width, F body) {
   else with_width<Largest - 1>(width, body);
 }
 
+// A stretch of a row held in N registers. Where they do not divide it, the last two overlap.
+template <typename T, int Bytes, int N>
+struct Tile {
+  using S = Simd<T, Bytes>;
+  static constexpr int count = N, span = N * S::lanes;
+  typename S::Vector part[N];
+  int64_t last;  // where the last register starts
+
+  template <typename F>
+  INLINE void each(F body) {
+#pragma GCC unroll 16
+    for (int q = 0; q < N; ++q) body(part[q], q < N - 1 ? q * S::lanes : last);
+  }
+  INLINE void load(const T* p) { each([=](auto& x, int64_t at) INLINE { x = S::at(p + at); }); }
+  INLINE void store(T* p) { each([=](auto& x, int64_t at) INLINE { S::at(p + at) = x; }); }
+};
+
+// Calls body(tile, offset) for stretches that cover a row of more than kNarrow numbers.
+constexpr int kNarrow = 15;
+template <typename T, typename F>
+void for_tiles(int64_t width, F body) {
+  int64_t lanes;
+  vectorised([&](auto bytes) INLINE { lanes = bytes / sizeof(T); });
+  for (int64_t offset = 0, size; offset < width; offset += size) {
+    size = width - offset <= 12 * lanes ? width - offset : 8 * lanes;
+    with_width<12>((size + lanes - 1) / lanes, [=](auto count) {
+      if constexpr (!std::is_integral_v<decltype(count)>)
+        vectorised([=](auto bytes) INLINE {
+          body(Tile<T, bytes, decltype(count)::value>{{}, size - lanes}, offset);
+        });
+    });
+  }
+}
+
 // ---- Threads, batches and dtypes ----
 
 constexpr int64_t kWorthAThread = 400'000;  // multiply-adds; waking a thread costs about as much
@@ -180,6 +215,31 @@ ffi::Error Sample(ffi::ThreadPool pool, Indices rows, Indices cols, In u, In v, 
       const Index *i = batch.item<Index>(rows, b), *j = batch.item<Index>(cols, b);
       const T *left = batch.item<T>(u, b), *right = batch.item<T>(v, b);
       T* result = batch.item<T>(*out, b);
+      if (k > kNarrow) {
+        std::fill(result + first, result + last, zero);
+        return for_tiles<T>(k, [=](auto tile, int64_t offset) INLINE {
+          using S = typename decltype(tile)::S;
+          typename S::Vector fresh;  // zero where the last register repeats the one before
+          for (int lane = 0; lane < S::lanes; ++lane)
+            fresh[lane] = tile.last + lane >= tile.span - S::lanes;
+          for (int64_t e = first, held = -1; e < last; ++e) {
+            if (!within(i[e], d1) || !within(j[e], d2)) continue;
+            if (i[e] != held) {
+              held = i[e];
+              tile.load(left + held * k + offset);
+              tile.part[tile.count - 1] *= fresh;
+            }
+            if (const int64_t soon = e + kAhead; tile.count > 2 && far && soon < last) {
+              if (i[soon] != held) prefetch(left + i[soon] * k + offset, tile.span);
+              prefetch(right + j[soon] * k + offset, tile.span);
+            }
+            const T* other = right + j[e] * k + offset;
+            typename S::Vector total = {};
+            tile.each([&](auto& x, int64_t at) INLINE { total += x * S::at(other + at); });
+            result[e] += S::sum(total);
+          }
+        });
+      }
       with_width(k, [=](auto width) {
         vectorised([=](auto bytes) INLINE {
           for (int64_t e = first; e < last; ++e) {
@@ -208,6 +268,22 @@ int64_t boundary(const Index* rows, int64_t n, int64_t size, int64_t part, int64
   return std::clamp<int64_t>(*quantile, 0, size);
 }
 
+// Lists the entries with a row from `low` to `low + owned` and a column below `d2`; counts them.
+constexpr int64_t kChunk = 1024;
+int64_t pick(const Index* rows, const Index* cols, int64_t n, uint32_t low, uint32_t owned,
+             uint32_t d2, Index* __restrict picked) {
+  Index count = 0;
+  vectorised([=, &count](auto) INLINE {
+    Index mine[kChunk], total = 0;
+    for (int64_t e = 0; e < n; ++e) total += mine[e] = (rows[e] - low < owned) & (cols[e] < d2);
+    if (total == n) std::iota(picked, picked + n, 0);
+    else if (total)  // a branch here would be mispredicted half the time
+      for (int64_t e = 0, p = 0; e < n; p += mine[e++]) picked[p] = e;
+    count = total;
+  });
+  return count;
+}
+
 // Each thread owns a range of output rows and picks out their entries: no locks, no second copy.
 ffi::Error Spread(ffi::ThreadPool pool, Indices rows, Indices cols, In weights, In v, Out out) {
   const Batch batch(*out, 2);
@@ -225,36 +301,54 @@ ffi::Error Spread(ffi::ThreadPool pool, Indices rows, Indices cols, In weights, 
       const int64_t low = boundary(i, n, d1, task % parts, parts);
       const int64_t owned = boundary(i, n, d1, task % parts + 1, parts) - low;
       std::fill_n(result + low * k, owned * k, zero);
-      with_width(k, [=](auto width) {
-        vectorised([=](auto bytes) INLINE {
-          auto mine = [=](int64_t e) INLINE { return within(i[e] - low, owned) & within(j[e], d2); };
-          auto add = [=](int64_t e) INLINE {
-            add_scaled<bytes>(result + int64_t(i[e]) * width, scale[e],
-                              right + int64_t(j[e]) * width, width);
-          };
-          if (!far && parts == 1) {
+      if (k <= kNarrow && !far && parts == 1)
+        return with_width(k, [=](auto width) {
+          vectorised([=](auto bytes) INLINE {
             for (int64_t e = 0; e < n; ++e)
-              if (mine(e)) add(e);
-            return;
-          }
-          int64_t picked[1024];
-          for (int64_t e = 0; e < n;) {
-            int64_t count = 0;
-            for (const int64_t end = std::min(n, e + 1024); e < end; ++e) {
-              picked[count] = e;
-              count += mine(e);  // a branch here would be mispredicted half the time
-            }
-            for (int64_t p = 0; p < count; ++p) {
-              if (p + kAhead < count) {
-                const int64_t now = picked[p], soon = picked[p + kAhead];
-                if (i[soon] != i[now]) prefetch(result + int64_t(i[soon]) * width, width);
-                if (j[soon] != j[now]) prefetch(right + int64_t(j[soon]) * width, width);
-              }
-              add(picked[p]);
-            }
-          }
+              if (within(i[e], d1) & within(j[e], d2))
+                add_scaled<bytes>(result + int64_t(i[e]) * width, scale[e],
+                                  right + int64_t(j[e]) * width, width);
+          });
         });
-      });
+      for (int64_t first = 0; first < n; first += kChunk) {
+        const Index *to = i + first, *from = j + first;
+        const T* weight = scale + first;
+        Index list[kChunk];
+        const Index* picked = list;
+        const int64_t count = pick(to, from, std::min(kChunk, n - first), low, owned, d2, list);
+        auto look_ahead = [=](int64_t p, int64_t offset, int64_t span) INLINE {
+          if (!far || p + kAhead >= count) return;
+          const Index now = picked[p], soon = picked[p + kAhead];
+          if (to[soon] != to[now]) prefetch(result + to[soon] * k + offset, span);
+          if (from[soon] != from[now]) prefetch(right + from[soon] * k + offset, span);
+        };
+        if (k > kNarrow) {
+          for_tiles<T>(k, [=](auto sum, int64_t offset) INLINE {
+            using S = typename decltype(sum)::S;
+            for (int64_t p = 0; p < count;) {  // a run of entries in one row stays in registers
+              const int64_t row = to[picked[p]];
+              sum.load(result + row * k + offset);
+              do {
+                if (sum.count > 2) look_ahead(p, offset, sum.span);
+                const T factor = weight[picked[p]], *term = right + from[picked[p]] * k + offset;
+                sum.each([=](auto& x, int64_t at) INLINE { x += factor * S::at(term + at); });
+              } while (++p < count && to[picked[p]] == row);
+              sum.store(result + row * k + offset);
+            }
+          });
+          continue;
+        }
+        with_width(k, [=](auto width) {
+          vectorised([=](auto bytes) INLINE {
+            for (int64_t p = 0; p < count; ++p) {
+              look_ahead(p, 0, width);
+              const Index e = picked[p];
+              add_scaled<bytes>(result + int64_t(to[e]) * width, weight[e],
+                                right + int64_t(from[e]) * width, width);
+            }
+          });
+        });
+      }
     });
   });
 }
