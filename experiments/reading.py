@@ -13,14 +13,16 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
+import pyarrow.parquet
 
 FILES = {
     "ratings.csv": "header; user, item, half stars, time",
     "ratings.dat": "the same with `::` and no header",
     "ratings.csv.gz": "the same, gzipped",
+    "ratings.quoted": "the same with quotes, accented names and CRLF",
     "reals.txt": "spaces; every value different",
     "reals.mtx": "the same as Matrix Market",
+    "reals.parquet": "the same as Parquet",
 }
 
 
@@ -32,26 +34,30 @@ def write(path: Path, lines: int) -> None:
         columns += [rng.integers(1, 11, lines) / 2, rng.integers(10**9, 2 * 10**9, lines)]
     else:
         columns += [rng.normal(size=lines).round(9)]
-    head, separator = {
-        ".dat": ("", "::"),
-        ".txt": ("", " "),
-        ".mtx": (
-            f"%%MatrixMarket matrix coordinate real general\n{shape[0]} {shape[1]} {lines}\n",
-            " ",
-        ),
-    }.get(path.suffix, ("user,item,rating,time\n", ","))
-    texts = pc.binary_join_element_wise(*(pc.cast(c, pa.string()) for c in columns), separator)
+    if path.suffix == ".parquet":
+        pyarrow.parquet.write_table(pa.table(columns, names=["user", "item", "value"]), path)
+        return
+    banner = f"%%MatrixMarket matrix coordinate real general\n{shape[0]} {shape[1]} {lines}\n"
+    head, pattern = {
+        ".dat": ("", "{}::{}::{}::{}\n"),
+        ".txt": ("", "{} {} {}\n"),
+        ".mtx": (banner, "{} {} {}\n"),
+        ".quoted": ("", '"Zoë {}";"film {}";"{}";"{}"\r\n'),
+    }.get(path.suffix, ("user,item,rating,time\n", "{},{},{},{}\n"))
     with pa.output_stream(path) as file:
-        file.write((head + "\n".join(texts.to_pylist()) + "\n").encode())
+        file.write(head.encode())
+        for start in range(0, lines, 10**5):
+            parts = (column[start : start + 10**5].tolist() for column in columns)
+            file.write("".join(map(pattern.format, *parts)).encode())
 
 
 def measure(path: Path) -> tuple[int, float, float]:
-    """Entries, seconds with the reader's imports, and the peak size of the process in GB."""
-    start = time.perf_counter()
+    """Entries, CPU seconds with the reader's imports, and the peak size of the process in GB."""
+    start = time.process_time()
     from lrr_jax import read_entries
 
     entries = read_entries(path)
-    seconds = time.perf_counter() - start
+    seconds = time.process_time() - start
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return len(entries.values), seconds, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
 
@@ -65,7 +71,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("lines", nargs="*", type=int, default=[10**6, 10**7])
     sizes = parser.parse_args().lines
-    print("| file | lines | size, MB | seconds | peak memory, GB |\n|---|---|---|---|---|")
+    print("| file | lines | size, MB | CPU seconds | peak memory, GB |\n|---|---|---|---|---|")
     for name, description in FILES.items():
         for lines in sizes:
             with tempfile.TemporaryDirectory() as folder:

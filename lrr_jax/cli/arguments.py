@@ -26,6 +26,12 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"lrr: error: {message} (see `{self.prog} --help`)\n")
 
 
+class _Markers(argparse.Action):
+    def __call__(self, _: Any, namespace: Any, value: Any, name: str | None = None) -> None:
+        # Before Python 3.13, `--missing=--` arrives as an empty list.
+        namespace.missing = [*(namespace.missing or []), "--" if value == [] else value]
+
+
 def _number(kind: type, low: float, high: float, wanted: str) -> Callable[[str], Any]:
     def parse(text: str) -> Any:
         try:
@@ -66,13 +72,13 @@ def _add_reading(command: argparse.ArgumentParser, columns: str, *, wide: bool =
         add("--labels", **lists, help="columns that hold labels although they look like numbers")
     add(
         "--missing",
-        action="append",
+        action=_Markers,
         metavar="MARKER",
         help="a marker for a gap besides empty, NA, NaN and ?, such as -200; may be repeated",
     )
     add("--header", type=_header, metavar="LINE", help="the header's line number, yes or no")
     add("--separator", metavar="TEXT", help="comma, semicolon, tab, space, or the text itself")
-    add("--decimal", choices=".,", metavar="MARK", help="the decimal mark, '.' or ','")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, '.' or ','")
     add("--encoding", metavar="NAME", help="the code page of old text, such as cp1252")
     add("--sheet", metavar="NAME", help="the sheet of a workbook, or the array of an .npz file")
 
@@ -96,8 +102,7 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
     )
     add(
         "--binary",
-        action="store_const",
-        const=True,
+        action="store_true",
         help="read two codes other than 0 and 1 as answers, with the higher as yes",
     )
     add(

@@ -87,7 +87,7 @@ def fit(arguments: Namespace) -> None:
     check_outputs([arguments.output, arguments.plot], [arguments.entries])
     entries, notes = load_entries(arguments.entries, _options(arguments))
     say_read(arguments, arguments.entries, entries, notes)
-    model = fit_and_report(to_entries(entries), arguments)
+    model = fit_and_report(entries, arguments)
     if arguments.output:
         model.save(arguments.output)
         say(arguments, f"wrote {arguments.output}")

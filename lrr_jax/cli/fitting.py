@@ -9,6 +9,7 @@ import numpy as np
 
 import lrr_jax as lrr
 
+from ..data.convert import to_entries
 from ..data.entries import Entries
 from ..data.grid import listed
 from .cache import keep_compiled_code
@@ -20,15 +21,14 @@ if TYPE_CHECKING:
 
 
 def fit_and_report(entries: Entries, arguments: Namespace) -> "Model":
-    if arguments.binary and len(codes := np.unique(entries.values)) != 2:
-        raise ValueError(
-            f"--binary needs two different values, not {listed(f'{x:g}' for x in codes)}; "
-            "name those that are no answer with `missing`"
-        )
+    binary = _is_binary(entries.values, arguments.binary)
+    entries = to_entries(entries)  # repeats are averaged, so none is on both sides of a split
     parts = split(entries, arguments.holdout, arguments.seed) if arguments.holdout else None
     keep_compiled_code()
-    model = _fit(entries, arguments, arguments.binary)
+    model = _fit(entries, arguments, binary)
     say(arguments, f"fitted {model!r}")
+    if arguments.binary:
+        say(arguments, f"  yes is {entries.values.max():g}, and no is {entries.values.min():g}")
     scale, trial = Scale.of(model, entries), None
     if parts:
         fitted, held = parts
@@ -41,6 +41,17 @@ def fit_and_report(entries: Entries, arguments: Namespace) -> "Model":
         draw_fit(model, entries, scale, trial, arguments.plot)
         say(arguments, f"drew {arguments.plot}")
     return model
+
+
+def _is_binary(values: np.ndarray, asked: bool) -> bool | None:
+    """Decided here, as answers that were given twice and disagree no longer look like answers."""
+    codes = np.unique(values[~np.isnan(values)])
+    if asked and len(codes) != 2:
+        raise ValueError(
+            f"--binary needs two different values, not {listed(f'{x:g}' for x in codes)}; "
+            "name those that are no answer with `missing`"
+        )
+    return asked or codes[:3].tolist() in ([0, 1], [-1, 1]) or None
 
 
 def _fit(entries: Entries, arguments: Namespace, binary: bool | None) -> "Model":

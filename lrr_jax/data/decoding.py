@@ -20,6 +20,7 @@ PACKERS: dict[str, Any] = {".gz": gzip, ".bz2": bz2, ".xz": lzma}
 _SIGNATURES = {".gz": rb"\x1f\x8b", ".bz2": rb"BZh\d1AY&SY", ".xz": rb"\xfd7zXZ"}
 _UNICODE = ("utf-32-le", "utf-32-be", "utf-8", "utf-16-le", "utf-16-be")  # longest mark first
 _CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1258), 874, 932, 949, 950)] + ["gb18030"]
+_BLOCK = 1 << 22
 BOM = codecs.BOM_UTF8
 
 
@@ -42,7 +43,7 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
 
 def _read_within_limit(file: IO[bytes]) -> bytes:
     content = io.BytesIO()
-    while block := file.read(1 << 22):
+    while block := file.read(_BLOCK):
         check_bytes(content.tell() + len(block))
         content.write(block)
     return content.getvalue()
@@ -53,7 +54,7 @@ def to_utf8(data: bytes, encoding: str | None) -> tuple[bytes, str]:
     encoding = _marked_encoding(data) or encoding or _unmarked_encoding(data)
     try:
         encoding = codecs.lookup(encoding).name
-        if encoding == "utf-8" and data.isascii():
+        if encoding == "utf-8" and _is_utf8(data):
             return data, encoding
         return data.decode(encoding).encode(), encoding
     except LookupError:
@@ -77,7 +78,7 @@ def _unmarked_encoding(data: bytes) -> str:
         return "utf-16-le" if odd > even else "utf-16-be"
     if len(re.findall(rb"[\x00-\x08\x0e-\x19]", head)) > 2 + len(head) / 50:
         raise ValueError("this is not text, Matrix Market, .npy, .npz, Parquet or .xlsx")
-    if data.isascii() or _decodes(data, "utf-8"):
+    if _is_utf8(data):
         return "utf-8"
     foreign = ((n, line) for n, line in enumerate(data.splitlines(), 1) if not line.isascii())
     numbers, lines = zip(*islice(foreign, 1000), strict=True)
@@ -105,6 +106,16 @@ def _guess_code_page(sample: bytes) -> str:
     words = b" ".join(re.findall(rb"[A-Za-z]*[\x80-\xff][@-\xff]*", sample))
     match = from_bytes(words, cp_isolation=_CODE_PAGES).best()
     return match.encoding if match and _decodes(sample, match.encoding) else "latin-1"
+
+
+def _is_utf8(data: bytes) -> bool:
+    decode = codecs.getincrementaldecoder("utf-8")().decode  # in blocks, to hold no second copy
+    try:
+        for start in range(0, len(data), _BLOCK):
+            decode(data[start : start + _BLOCK], start + _BLOCK >= len(data))
+    except UnicodeDecodeError:
+        return False
+    return True
 
 
 def _decodes(data: bytes, encoding: str) -> bool:

@@ -43,9 +43,11 @@ class Text:
             raise ValueError(f"cannot split the text into cells: {error}") from None
         lines = np.arange(1, len(widths) + 1, dtype=np.int32)
         if b'"' in data:
-            breaks = sum(pc.count_substring_regex(c, r"\r\n?|\n").to_numpy() for c in columns)
-            if np.any(breaks):
+            ends = data.count(b"\n") + data.count(b"\r") - data.count(b"\r\n")
+            last = "".join(column[-1].as_py() for column in columns)
+            if ends > len(widths) or last.endswith(("\n", "\r")):  # some cell holds a line end
                 _check_quotes(data, delimiter)
+                breaks = sum(pc.count_substring_regex(c, r"\r\n?|\n").to_numpy() for c in columns)
                 lines = lines + np.cumsum(breaks) - breaks
         return Grid(columns, widths, lines, separator)
 
@@ -75,9 +77,11 @@ def _replace_fields(record: bytes, separator: bytes, new: Mapping[int, str]) -> 
 
     def field(match: re.Match[bytes]) -> bytes:
         cell = new.get(next(position), "").encode()
-        if cell and (separator in cell or match[2].startswith(b'"')):
+        if not cell:
+            return match[0]
+        if separator in cell or match[2].startswith(b'"'):
             cell = b'"%s"' % cell
-        return match[1] + (cell or match[2])
+        return match[1] + cell + match[2][len(match[2].rstrip(b" ")) :]
 
     return re.sub(pattern, field, separator + record, flags=re.DOTALL)[len(separator) :]
 
@@ -145,16 +149,21 @@ def _regular(data: bytes, separator: bytes) -> tuple[bytes, str]:
             data = data.replace(b" " + end, end).replace(end + b" ", end)
         return data.strip(b" "), " "
     if len(separator) > 1:
+        data = data.replace(separator, _STAND_IN)
         if b'"' in data:
-            pattern = rb'("[^"\r\n]*")|%s' % re.escape(separator)
-            data = re.sub(pattern, lambda match: match[1] or _STAND_IN, data)
-        else:
-            data = data.replace(separator, _STAND_IN)
+            pattern = rb'(?<![^%s\r\n ])"[^"\r\n]*"' % _STAND_IN
+            data = re.sub(pattern, lambda match: match[0].replace(_STAND_IN, separator), data)
         separator = _STAND_IN
-    if b'"' in data and (b' "' in data or b'" ' in data):
-        edge = re.escape(separator) + rb"\r\n"
-        data = re.sub(rb"(?<![^%s]) *(%s) *(?![^%s])" % (edge, _QUOTED, edge), rb"\1", data)
+    if b'"' in data and b' "' in data:
+        data = _without_padding(data, re.escape(separator.decode()))
     return data, separator.decode()
+
+
+def _without_padding(data: bytes, separator: str) -> bytes:
+    """Drop the spaces before a cell's opening quote; those after its closing one do no harm."""
+    cell = rf"(^|[{separator}\r\n]) *({_QUOTED.decode()})"
+    text = pc.replace_substring_regex(pa.array([data], pa.large_binary()), cell, r"\1\2")
+    return text[0].as_py()
 
 
 def _parse(data: bytes, delimiter: str, width: int) -> tuple[pa.Table, dict[int, dict[int, str]]]:

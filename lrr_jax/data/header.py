@@ -75,7 +75,9 @@ class Head:
             elif not self.may_be_title(i):
                 break
             elif not self.fits[i].any() and (
-                self.widths[i] != self.width or self.before_gap[i] or not self.is_label[0]
+                self.widths[i] != self.width
+                or self.before_gap[i]
+                or (self.filled(i) < self.width and not self.is_label[0])
             ):
                 title = i + 1
         return title, last == 0 and not self.fits.any()

@@ -106,8 +106,9 @@ def _find_parts(grid: Grid, options: Options, wide: bool) -> Layout:
     notes.append(f"header: {grid.where(records[start]) if has_header else 'none'}")
     if empty := len(grid.widths) - len(records):
         notes.append(f"skipped: {counted(empty, 'empty ' + grid.unit)}")
-    while not names[-1] and len(names) > 1 and not len(_with_content(grid, body, len(names) - 1)):
-        names.pop()
+    if len(body) and not names[-1] and not len(_with_content(grid, body, len(names))):
+        while len(names) > 1 and not names[-1] and grid.is_blank(len(names) - 1, body).all():
+            names.pop()
     body = _without_comments(grid, body)
     _check_widths(grid, body, len(names), options, wide)
     return Layout(grid, names, body, notes)

@@ -68,7 +68,7 @@ def _settle_header(layout: Layout, options: Options, fitted: tuple[pd.Index, pd.
     if options.header is not None or layout.grid.names is not None:
         return layout
     if any(layout.names):
-        if not all(name in labels for name, labels in zip(layout.names, fitted, strict=False)):
+        if not any(name in labels for name, labels in zip(layout.names, fitted, strict=False)):
             return layout
         header: bool | int = False
     else:

@@ -1,6 +1,5 @@
 """Writing a filled table back as it came, and any other result as a plain table."""
 
-import codecs
 import io
 import json
 import sys
@@ -69,10 +68,18 @@ def write_frame(
             parquet().write_table(pa.table(columns, names=list(map(str, frame))), file)
         else:
             separator = "\t" if kind in (".tsv", ".tab") else ","
-            how = {"header": header, "index": False, "lineterminator": "\n", "float_format": style}
-            frame.to_csv(file, sep=separator, **how)
+            how = {
+                "header": header,
+                "index": False,
+                "lineterminator": "\n",
+            }
+            frame.to_csv(file, sep=separator, float_format=style or _shortest, **how)
     if path and kind not in _BINARY:
         _warn_of_formulas(pd.Index(column) for _, column in frame.items())
+
+
+def _shortest(number: float) -> str:
+    return str(number).removesuffix(".0")
 
 
 def _warn_of_formulas(columns: Iterable[pd.Index]) -> None:
@@ -95,9 +102,10 @@ def write_table(table: Table, filled: np.ndarray, path: Path | None) -> None:
         write_frame(pd.DataFrame(filled), path, header=False)
     elif isinstance(origin.source, Text) and kind not in _BINARY:
         text = origin.source.replace(origin.layout.grid, _new_cells(origin, filled, typed=False))
-        data = text.encode(origin.source.encoding) if path else text.encode()
+        if path is None:
+            text = text.removeprefix("\ufeff") + "\n" * (text[-1] not in "\r\n")
         with _output(path) as file:
-            file.write(data if path else data.removeprefix(codecs.BOM_UTF8))
+            file.write(text.encode(origin.source.encoding if path else "utf-8"))
         if path:
             index = table.frame.index
             _warn_of_formulas(map(index.get_level_values, range(index.nlevels)))
@@ -153,7 +161,8 @@ def format_numbers(numbers: np.ndarray, like: np.ndarray) -> list[str]:
     """As many decimals as the data has, within three to seven digits of its spread."""
     known = like[~np.isnan(like)][:10_000]
     known = known if len(known) else numbers
-    spread = (np.std(known) if np.ptp(known) else abs(known[0]) or 1) if len(known) else 1
+    size = np.abs(known).max(initial=0)
+    spread = size * (np.std(known / size) if np.ptp(known) else 1) if size else 1
     least = 3 - int(np.floor(np.log10(spread)))
     if not -12 < least < 12:
         return [f"{number:.7g}" for number in numbers]
