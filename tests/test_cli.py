@@ -287,6 +287,14 @@ def test_progress_shows_on_a_terminal_only(run, monkeypatch):
     assert "\r" in run("complete in.csv").err
 
 
+def test_demo_draws_in_the_current_folder(run, monkeypatch):
+    drawn = []
+    monkeypatch.setitem(sys.modules, "lrr_jax.cli.demo", SimpleNamespace(run=drawn.append))
+    run("demo")
+    run("demo -o other.svg")
+    assert drawn == [Path("lrr_demo.png"), Path("other.svg")]
+
+
 def test_help_imports_nothing_heavy():
     command = [sys.executable, "-X", "importtime", "-m", "lrr_jax.cli", "complete", "--help"]
     root = Path(lrr.__file__).parents[1]

@@ -203,6 +203,7 @@ def test_what_cannot_be_read_is_refused(save, content, options, message):
         ("?,y,n\ny,?,n\nn,n,y", [0, 1, 2], [NAN, 1, 0]),
         ("id,a,b\n1,2,3\n2,,4", ["a", "b"], [2, 3]),
         ("a,items,time\n1,2,3\n,5,6", ["a", "items", "time"], [1, 2, 3]),
+        ("name,a,shop_id\n,1,7.0\n,2,", ["a"], [1]),
         ("zip,a\n01234,1\n12345,", ["a"], [1]),
         ("sex,a\nF,1\nM,2\nF,\nF,3", ["a"], [1]),
         ("land,2020,2021\nfr,1,\nde,,2", ["2020", "2021"], [1, NAN]),

@@ -52,13 +52,13 @@ def _unit(scale: Scale) -> str:
     return " (deviations of the column)" * scale.mixed
 
 
-def _choose(counts: np.ndarray, most: int, sparse: bool, factor: np.ndarray | None) -> np.ndarray:
+def _choose(counts: np.ndarray, most: int, sparse: bool, factor: np.ndarray) -> np.ndarray:
     """The fullest rows or columns, or an even sample; ordered so that a pattern shows."""
     if sparse:
         chosen = np.argsort(-counts, kind="stable")[:most]
     else:
         chosen = np.linspace(0, len(counts) - 1, min(most, len(counts))).round().astype(int)
-    if factor is None or not factor.shape[1]:
+    if not factor.shape[1]:
         return chosen
     return chosen[np.argsort(factor[chosen, 0], kind="stable")]
 
@@ -84,7 +84,7 @@ def _draw_matrices(
     for panel, matrix, title in zip(axes, (observed, filled), ("Observed", "Filled"), strict=True):
         image = panel.imshow(matrix, colours, aspect="auto", interpolation="none")
         image.set_clim(low, high)
-        panel.set(title=title, xticks=[], yticks=[])
+        panel.set(title=title + ", sorted by component 1" * bool(model.rank), xticks=[], yticks=[])
         panel.spines[:].set_visible(True)
         if len(cols) <= 20:
             names = [str(label) for label in entries.col_labels[cols]]
@@ -98,7 +98,7 @@ def _draw_matrices(
 
 def _share(drawn: int, size: int, noun: str, sparse: bool) -> str:
     which = f"{'fullest ' * sparse}{drawn} of " * (drawn < size)
-    return f"{which}{size:,} {noun}, sorted by pattern"
+    return f"{which}{size:,} {noun}"
 
 
 def _draw_agreement(panel: Axes, model: Model, entries: Entries, scale: Scale) -> None:
@@ -124,7 +124,7 @@ def _draw_components(panel: Axes, u: np.ndarray, v: np.ndarray, scale: Scale) ->
     """`u` and `v` hold the factors at a sample of the observed cells."""
     panel.set_title("Components")
     if not u.shape[1]:
-        panel.text(0.5, 0.5, "none: row and column biases explain the data", ha="center")
+        panel.text(0.5, 0.5, "none beyond the row and column biases", ha="center")
         panel.set_axis_off()
         return
     panel.bar(np.arange(u.shape[1]) + 1, np.sqrt(np.mean((u * v) ** 2, 0)))

@@ -130,7 +130,7 @@ def _sort_columns(
         raise ValueError(f"{layout.name(min(both))} is in both `columns` and `labels`")
     is_value = np.isin(vocabulary.kinds, (Kind.NUMBER, Kind.ANSWER))
     is_text, is_blank = vocabulary.kinds == Kind.TEXT, vocabulary.kinds == Kind.BLANK
-    is_padded, is_whole = matches(words, r"0\d+"), matches(words, r"\d+X?")
+    is_padded, is_whole = matches(words, r"0\d+"), matches(words, r"\d+(X|\.0)?")
     is_quantity = is_text & matches(words, QUANTITY)
     has_header = any(layout.names)
     columns: list[int] = []
@@ -151,8 +151,10 @@ def _sort_columns(
                 stacklevel=2,
             )
         leads = not columns and (names_labels(name) or (has_header and not name))
-        by_name = leads or names_ids(name)
-        is_id = by_name and (is_whole[used] | text).all()
+        # A year or a time with gaps may be meant to be filled; an id never is.
+        gap_is_fine = names_ids(name) or is_blank[used].all()
+        like_id = is_whole[used] | text | (~value & gap_is_fine)
+        is_id = (leads or names_ids(name)) and like_id.all()
         if is_label or is_id or is_padded[used].any() or name in index:
             found.append(j)
         else:
