@@ -54,7 +54,8 @@ def read_market(text: bytes) -> Entries:
     _check_lines(body, [r"\d+"] * 2 * len(stored) + value, first_line)
     # SciPy is strict about the banner's spelling, and takes no plus sign.
     clean = " ".join(["%%MatrixMarket", *banner[1:]]) + "\n" * (first_line - 2) + " ".join(sizes)
-    matrix = scipy.io.mmread(io.BytesIO(b"%s\n%s\n" % (clean.encode(), body.replace(b"+", b""))))
+    file = io.BytesIO(b"%s\n%s\n" % (clean.encode(), body.replace(b"+", b"")))
+    matrix = scipy.io.mmread(file, spmatrix=False)
     return _sparse_entries(matrix, 1) if stored else dense_entries(matrix, 1)
 
 
