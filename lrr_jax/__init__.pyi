@@ -1,7 +1,14 @@
 from .analysis.metrics import distance as distance
 from .analysis.metrics import mean_squared_error as mean_squared_error
 from .analysis.metrics import relative_error as relative_error
+from .analysis.theory import completion_rate as completion_rate
+from .analysis.theory import gradient_norm as gradient_norm
+from .analysis.theory import link_constants as link_constants
+from .analysis.theory import one_bit_rate as one_bit_rate
+from .analysis.theory import sensing_rate as sensing_rate
+from .analysis.theory import spikiness as spikiness
 from .analysis.trials import run_trials as run_trials
+from .analysis.tuning import tune as tune
 from .data.readers import read_entries as read_entries
 from .data.readers import read_table as read_table
 from .kernels import backend as backend
@@ -20,6 +27,7 @@ from .problems.problem import objective as objective
 from .problems.synthetic import random_completion as random_completion
 from .problems.synthetic import random_one_bit as random_one_bit
 from .problems.synthetic import random_sensing as random_sensing
+from .solvers.gauss_newton import gauss_newton as gauss_newton
 from .solvers.gradient_descent import gradient_descent as gradient_descent
 from .solvers.initialize import initialize as initialize
 from .solvers.minimize import minimize as minimize
@@ -27,4 +35,5 @@ from .solvers.projections import row_norm_ball as row_norm_ball
 from .solvers.result import History as History
 from .solvers.result import Result as Result
 from .solvers.result import Status as Status
+from .solvers.solve import solve as solve
 from .solvers.svrg import svrg as svrg

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
@@ -24,6 +25,12 @@ def balanced(factors: Factors) -> Factors:
     a, values, b = jnp.linalg.svd(upper_u @ upper_v.T, full_matrices=False)
     root = jnp.sqrt(values)[None]
     return Factors(left @ (a * root), right @ (b.T * root))
+
+
+def largest_entry(factors: Factors) -> Float[Array, ""]:
+    """max |X|, a few rows at a time."""
+    rows = min(256, len(factors.u))
+    return lax.map(lambda row: abs(factors.v @ row).max(), factors.u, batch_size=rows).max()
 
 
 def imbalance(factors: Factors) -> Float[Array, "rank rank"]:

@@ -102,6 +102,11 @@ class Problem:
         """The Euclidean norm of one number for each observation."""
         return jnp.sqrt(self.total(jnp.vdot(terms, terms)))
 
+    def rounding(self, predictions: Array, objective: Array) -> Array:
+        """A change in the objective that is smaller than this may be rounding error."""
+        size = abs(objective) + self.norm(self.slopes(predictions) * predictions)
+        return 16 * jnp.finfo(self.dtype).eps * size
+
     def gauss_newton(self, factors: Factors, curvatures: Array, move: Factors) -> Factors:
         """The Gauss-Newton matrix at `factors`, times `move`: one read of the observations."""
         change = Factors(jnp.hstack([factors.u, move.u]), jnp.hstack([move.v, factors.v]))

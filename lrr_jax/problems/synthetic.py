@@ -8,7 +8,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
 from .checks import check_rank, positive_integer, require
-from .factors import Factors, balanced
+from .factors import Factors, balanced, largest_entry
 from .losses import Link, probit
 from .models import completion, one_bit, sensing
 from .problem import Problem
@@ -81,7 +81,7 @@ def random_one_bit(
     truth_key, cell_key, sign_key = jax.random.split(key, 3)
     link = link or probit(0.5)
     truth = _truth(truth_key, shape, rank, condition_number, dtype, uniform=True)
-    largest = jax.lax.map(lambda row: jnp.abs(truth.v @ row).max(), truth.u, batch_size=256).max()
+    largest = largest_entry(truth)
     alpha = jnp.asarray(alpha, largest.dtype)
     require(alpha > 0, "alpha must be positive")
     truth = Factors(*(x * jnp.sqrt(alpha / largest) for x in truth))

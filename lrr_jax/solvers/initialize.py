@@ -37,8 +37,9 @@ def initialize(
 ) -> Factors:
     """Algorithm 2: balanced factors after `iterations` (T) steps from X = 0.
 
-    By default the first `step_size` (tau) is a Newton step along the spectral estimate, and a
-    later step that does not lower the loss is undone and halved. A given one is held fixed.
+    With a `step_size` (tau) this is the printed algorithm. Without, the first step is a Newton
+    step along the spectral estimate, a later one that does not lower the loss is undone and
+    halved, and components that do not stand clear of the discarded ones are held small.
     """
     static = (check_rank(rank, problem.shape), positive_integer("iterations", iterations))
     if step_size is not None:
@@ -60,8 +61,11 @@ def _initialize(rank: int, iterations: int, problem: Problem, given: ArrayLike |
             basis,
             sweeps,
         )
-        root = jnp.sqrt(jnp.maximum(values[None, :rank], jnp.finfo(u.dtype).tiny))
-        root = jnp.where(values[0] == 0, 0, root)
+        kept = values[None, :rank]
+        if given is None and len(values) > rank:
+            # What does not stand clear of the rest is sampling noise, and would stay as a spike.
+            kept *= jnp.maximum(1 - ratio(1.3 * values[rank], kept) ** 3, 0.01)
+        root = jnp.sqrt(kept)
         return Factors(left[:, :rank] * root, basis[:, :rank] * root), basis
 
     def step(_: int, carry: tuple[_Iterate, Array, Array]) -> tuple[_Iterate, Array, Array]:

@@ -71,6 +71,13 @@ def in_any_trial(flag: Array) -> Array:
 in_any_trial.def_vmap(lambda _size, _batched, flag: (in_any_trial(flag), False))
 
 
+def when(condition: Array, change: Callable[[T], T], value: T) -> T:
+    """`change(value)` if `condition`; under `vmap`, computed only if some trial needs it."""
+    return lax.cond(
+        in_any_trial(condition), lambda: select(condition, change(value), value), lambda: value
+    )
+
+
 def iterate(
     problem: Problem,
     start: State,

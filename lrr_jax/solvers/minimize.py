@@ -11,10 +11,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
 
 from ..problems.checks import positive
-from ..problems.factors import Factors, add, inner, norm
+from ..problems.factors import Factors, add, inner
 from ..problems.problem import Problem
 from .batches import batch_count, component, draw, shuffle
-from .descent import Settings, settings
+from .descent import Settings, off_the_saddle, settings
 from .landscape import Landscape
 from .loop import Metric, State, checked_start, iterate
 from .projections import Projection
@@ -87,8 +87,7 @@ def _minimize(
 
     first = landscape.visit(problem, landscape.project(start), 0)
     first = first._replace(memory=(first.memory, optimizer.init(first.factors)))
-    moves = (norm(start) > 0) | (first.slope_norm == 0)
-    watch = options.watch._replace(valid=options.watch.valid & moves)
+    watch = off_the_saddle(options.watch, first)
     return iterate(problem, first, step, max(1, int(max_passes)), watch, max_passes)
 
 

@@ -1,0 +1,131 @@
+"""Step size, batch size and inner steps by cross-validation, as in the paper's Section 6."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+from jaxtyping import Array, PRNGKeyArray
+
+from ..problems.checks import numeric, positive_integer, require
+from ..problems.problem import Problem, loss
+from ..solvers.batches import batch_count
+from ..solvers.initialize import initialize
+from ..solvers.result import Result, Status
+from ..solvers.svrg import svrg
+
+_PARTS = 10  # a fold holds out one part in this many
+
+
+class Tuning(NamedTuple):
+    best: dict[str, Any]  # keyword arguments for the solver
+    candidates: list[dict[str, Any]]
+    scores: np.ndarray  # one for each candidate: lower is better, and infinite if it diverged
+
+
+def tune(
+    key: PRNGKeyArray,
+    problem: Problem,
+    rank: int,
+    solver: Callable[..., Result] = svrg,
+    *,
+    step_sizes: ArrayLike | None = None,
+    batch_sizes: Sequence[int] | None = None,
+    inner_steps: Sequence[int] | None = None,
+    folds: int = 3,
+    max_passes: float = 40,
+    **options: Any,
+) -> Tuning:
+    """The settings under which `solver` lowers the loss on held-out observations soonest.
+
+    Each fold holds out another tenth, starts from `initialize` on the rest, and runs all step
+    sizes in one `vmap`. The score is the mean logarithm, over the passes, of how far the
+    held-out loss is above the best one seen. Call it outside `jit`: batch sizes are shapes.
+
+    Args:
+        solver: `svrg`, `gradient_descent`, or a function that takes their arguments.
+        step_sizes: by default 28 values around one over the start's largest curvature.
+        batch_sizes: by default N / 4, N / 16 and N / 64.
+        inner_steps: by default one, two and four times the number of batches.
+        options: passed on to the solver, such as `projection` or `precondition`.
+    """
+    if positive_integer("folds", folds) > _PARTS:
+        raise ValueError(f"folds must be at most {_PARTS}, not {folds}")
+    present = np.flatnonzero(np.asarray(problem.weights) > 0)
+    if len(present) < _PARTS:
+        raise ValueError(f"tuning needs at least {_PARTS} observations, not {len(present)}")
+    split_key, run_key = jax.random.split(key)
+    parts = np.zeros(problem.size, int)
+    parts[present] = np.asarray(jax.random.permutation(split_key, len(present))) % _PARTS
+    splits = []
+    for fold in range(folds):
+        train, test = (
+            problem.reweighted(jnp.where(mask, problem.weights, 0))
+            for mask in (parts != fold, parts == fold)
+        )
+        splits.append((train, test, initialize(train, rank)))
+
+    takes = inspect.signature(solver).parameters
+    if step_sizes is None:
+        train, _, start = splits[0]
+        unit = train.stiffness(train.curvatures(train.operator.measure(start)))
+        if not options.get("precondition"):
+            unit *= jnp.sum(start.u[:, 0] ** 2)
+        step_sizes = 2 ** np.linspace(-8, 1, 28) / float(unit)
+    steps = numeric("step_sizes", step_sizes, 1)
+    require((steps > 0) & (steps < np.inf), "step_sizes must be finite and positive", steps)
+
+    candidates, curves = [], []
+    for layout in _layouts(problem.size, takes, batch_sizes, inner_steps):
+
+        def curve(
+            step: Array, train: Problem, test: Problem, start: Any, layout: Any = layout
+        ) -> Array:
+            head = (run_key, train, start) if "key" in takes else (train, start)
+            held_out = {"metric": Partial(loss, test), "tolerance": 0, "max_passes": max_passes}
+            result = solver(*head, step_size=step, **layout, **held_out, **options)
+            times = jnp.linspace(0, max_passes, 21, dtype=problem.dtype)[1:]
+            record = jnp.searchsorted(result.history.passes, times, side="right") - 1
+            failed = result.status > int(Status.OUT_OF_BUDGET)
+            return jnp.where(failed, jnp.inf, result.history.metric[record])
+
+        grid = jax.jit(jax.vmap(curve, (0, None, None, None)))
+        curves.append(np.stack([grid(steps, *split) for split in splits], axis=1))
+        candidates += [{"step_size": float(step), **layout} for step in steps]
+    scores = _scores(np.concatenate(curves).astype(float))
+    return Tuning(candidates[int(scores.argmin())], candidates, scores)
+
+
+def _layouts(
+    size: int, takes: Any, batch_sizes: Sequence[int] | None, inner_steps: Sequence[int] | None
+) -> list[dict[str, int]]:
+    given = {"batch_size": batch_sizes, "inner_steps": inner_steps}
+    for name, values in given.items():
+        if values is not None and name not in takes:
+            raise ValueError(f"this solver has no {name} to tune")
+    if "batch_size" not in takes:
+        return [{}]
+    if batch_sizes is None:
+        batch_sizes = sorted({-(-size // count) for count in (4, 16, 64)})
+    if "inner_steps" not in takes:
+        return [{"batch_size": b} for b in batch_sizes]
+    return [
+        {"batch_size": b, "inner_steps": m}
+        for b in batch_sizes
+        for m in (
+            [k * batch_count(size, b) for k in (1, 2, 4)] if inner_steps is None else inner_steps
+        )
+    ]
+
+
+def _scores(curves: np.ndarray) -> np.ndarray:
+    """From held-out losses by candidate, fold and time. Within 1% of the best counts as there."""
+    curves = np.nan_to_num(curves, nan=np.inf, posinf=np.inf)
+    if not np.isfinite(curves).all(axis=(1, 2)).any():
+        raise ValueError("every candidate diverged; pass smaller step_sizes")
+    best = curves.min(axis=(0, 2), keepdims=True)
+    return np.log(curves - best + abs(best) / 100 + np.finfo(float).tiny).mean(axis=(1, 2))
