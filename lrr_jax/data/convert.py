@@ -16,6 +16,11 @@ _TRIPLES = "for a long table, pass the tuple (rows, cols, values)"
 
 def to_entries(data: Any) -> Entries:
     """The observed cells of `data`: finite, each pair once, sorted by row and then by column."""
+    return in_order(gather(data))
+
+
+def gather(data: Any) -> Entries:
+    """The observed cells of `data`, as they come."""
     if isinstance(data, str | os.PathLike):
         raise TypeError("expected data, not a path: pass read_entries(path) or read_table(path)")
     if isinstance(data, Entries):
@@ -26,7 +31,7 @@ def to_entries(data: Any) -> Entries:
         entries = _from_sparse(data)
     else:
         entries = _from_table(data)
-    return _in_order(_observed(entries))
+    return _observed(entries)
 
 
 def has_labels(data: Any) -> bool:
@@ -144,33 +149,23 @@ def _observed(entries: Entries) -> Entries:
     return dataclasses.replace(entries, rows=rows, cols=cols, values=values)
 
 
-def _in_order(entries: Entries) -> Entries:
+def in_order(entries: Entries) -> Entries:
     """Sorted, which the kernels run fastest on, with the repeats of a pair averaged."""
-    count, shift = len(entries.values), entries.shape[1].bit_length()
-    keys = np.left_shift(entries.rows, shift, dtype=np.int64)
-    keys |= entries.cols.astype(np.int32, copy=False)
-    if entries.shape[0].bit_length() + shift + count.bit_length() < 64:
-        # Sorting keys that carry their position is several times faster than an argsort.
-        keys <<= count.bit_length()
-        order = np.arange(count)
-        keys |= order
-        keys.sort()
-        np.bitwise_and(keys, (1 << count.bit_length()) - 1, out=order)
-        keys >>= count.bit_length()
-    else:
-        order = np.argsort(keys, kind="stable")
-        keys = keys[order]
-    values = entries.values[order]
-    if (repeated := keys[1:] == keys[:-1]).any():
-        first = np.flatnonzero(np.append(True, ~repeated))
-        counts = np.diff(first, append=count)
-        warn(
-            f"{(counts > 1).sum():,} pair(s) given more than once were averaged, "
-            f"such as {_cell(entries, order[repeated.argmax()])}"
-        )
-        means = np.add.reduceat(values, first, dtype=np.float64) / counts
-        keys, values = keys[first], means.astype(values.dtype)
-    rows, cols = np.empty((2, len(keys)), np.int32)
-    np.right_shift(keys, shift, out=rows, casting="unsafe")
-    np.bitwise_and(keys, (1 << shift) - 1, out=cols, casting="unsafe")
-    return dataclasses.replace(entries, rows=rows, cols=cols, values=values)
+    at = (x.astype(np.int32, copy=False) for x in (entries.rows, entries.cols))
+    cells = scipy.sparse.coo_array((entries.values, tuple(at)), entries.shape)
+    cells.has_canonical_format = True  # or SciPy would sum the repeats
+    matrix = cells.tocsc().tocsr()  # two counting sorts: a third of the time of any other
+    rows = np.arange(entries.shape[0], dtype=np.int32).repeat(np.diff(matrix.indptr))
+    cols, values = matrix.indices.astype(np.int32, copy=False), matrix.data
+    entries = dataclasses.replace(entries, rows=rows, cols=cols, values=values)
+    repeated = (cols[1:] == cols[:-1]) & (rows[1:] == rows[:-1])
+    if not repeated.any():
+        return entries
+    first = np.flatnonzero(np.append(True, ~repeated))
+    counts = np.diff(first, append=len(values))
+    warn(
+        f"{(counts > 1).sum():,} pair(s) given more than once were averaged, "
+        f"such as {_cell(entries, repeated.argmax())}"
+    )
+    means = (np.add.reduceat(values, first, dtype=np.float64) / counts).astype(values.dtype)
+    return dataclasses.replace(entries, rows=rows[first], cols=cols[first], values=means)

@@ -1,25 +1,38 @@
 """The fitted Gaussians in NumPy, in standardised units, so that predicting compiles nothing."""
 
+import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from ..solvers.variational_updates import Side, trace_weights
+from ..kernels import outer, pack, unpack
+from ..solvers.variational_updates import COLS, ROWS, Side, trace_weights
 
 _CHUNK = 1 << 18  # numbers gathered at a time
 
 
+def slots(counts: np.ndarray) -> np.ndarray:
+    """Where each position's Gaussian is kept. Empty rows, and -1 for an unknown one, come last."""
+    seen = np.append(counts > 0, False)
+    return np.where(seen, np.cumsum(seen) - 1, seen.sum()).astype(np.int32)
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """A Gaussian for each observed row and column; the last of each, the prior, serves all others.
+    """A Gaussian for each observed row and column; the last of each, the prior, serves all others."""
 
-    Methods take slots, which are positions in these arrays: see `slots`.
-    """
+    rows: Any  # a Side of NumPy arrays
+    cols: Any
+    noise: np.ndarray  # a variance for each of `cols`
+    row_slots: np.ndarray
+    col_slots: np.ndarray
 
-    rows: Side
-    cols: Side
-    noise: np.ndarray  # each column's variance
+    @property
+    def room(self) -> int:
+        """The number of components, supported or not."""
+        return int(self.rows.mean.shape[1] - 2)
 
     def at(self, i: np.ndarray, j: np.ndarray, variance: bool) -> tuple[np.ndarray, np.ndarray]:
         """The mean at each `(i, j)` and, if asked for, the variance without the noise."""
@@ -27,7 +40,7 @@ class Estimate:
         step = max(1, _CHUNK // (self.rows.covariance if variance else self.rows.mean).shape[1])
         for first in range(0, len(i), step):
             part = slice(first, first + step)
-            rows, cols = i[part], j[part]
+            rows, cols = self.row_slots[i[part]], self.col_slots[j[part]]
             means[part] = np.einsum("nk,nk->n", self.rows.mean[rows], self.cols.mean[cols])
             if variance:
                 terms = zip(self._row_terms(rows), self._col_terms, strict=True)
@@ -36,53 +49,61 @@ class Estimate:
 
     def grid(self, i: np.ndarray, variance: bool) -> tuple[np.ndarray, np.ndarray]:
         """The same for whole rows."""
-        means = self.rows.mean[i] @ self.cols.mean.T
+        rows, cols = self.row_slots[i], self.col_slots[:-1]
+        means = self.rows.mean[rows] @ self.cols.mean[cols].T
         if not variance:
-            return means, np.zeros((1, means.shape[1]))
-        terms = zip(self._row_terms(i), self._col_terms, strict=True)
-        return means, np.maximum(sum(a @ b.T for a, b in terms), 0)
+            return means, np.zeros(())
+        a, b = map(np.matmul, self._row_terms(rows), (x.T for x in self._col_terms))
+        return means, np.maximum(a + b, 0).take(cols, axis=1)
 
     # Var(u . v) = <Cov u, E vv'> + <Eu Eu', Cov v>, in which nothing cancels.
-    def _row_terms(self, i: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        doubled = trace_weights(self.rows.mean.shape[1])
-        return self.rows.covariance[i] * doubled, _outer(self.rows.mean[i]) * doubled
+    def _row_terms(self, rows: np.ndarray) -> tuple[Any, Any]:
+        doubled = trace_weights(self.room + 2, self.noise.dtype)
+        return self.rows.covariance[rows] * doubled, outer(self.rows.mean[rows]) * doubled
 
     @cached_property
-    def _col_terms(self) -> tuple[np.ndarray, np.ndarray]:
-        return _outer(self.cols.mean) + self.cols.covariance, self.cols.covariance
+    def _col_terms(self) -> tuple[Any, Any]:
+        return self.cols.moments, self.cols.covariance
 
-    def principal(self) -> tuple[np.ndarray, np.ndarray]:
-        """Balanced factors of what the biases leave, strongest component first."""
-        u, v = (side.mean[:, 2:] - side.prior_mean[2:] for side in (self.rows, self.cols))
-        left, right = (_root(x, np.ones(len(x))) for x in (u, v))
+    def principal(self, rank: int) -> "Estimate":
+        """The strongest `rank` components, centred, balanced and in order; biases take the rest."""
+        left, right = (_root(side, 1) for side in (self.rows, self.cols))
         a, values, b = np.linalg.svd(left @ right.T)
-        scale = np.where(values > 1e-12 * values[0], values, np.inf) ** -0.5
-        return u @ (right.T @ b.T * scale), v @ (left.T @ a * scale)
+        scale = np.maximum(values[:rank], np.finfo(self.noise.dtype).tiny)[:, None] ** -0.5
+        axes = scale * b[:rank] @ right, scale * a.T[:rank] @ left
+        maps = []
+        for axis, side, other in (ROWS, self.rows, self.cols), (COLS, self.cols, self.rows):
+            # Each vector holds a 1, so centring is linear too. The offset goes to the columns.
+            one, matrix = np.eye(self.room + 2)[axis], np.zeros((rank + 2, self.room + 2))
+            matrix[1 - axis], matrix[2:, 2:] = other.prior_mean, axes[axis]
+            centred = slice(1 if axis == ROWS else 2, None)
+            matrix[centred] -= np.outer(matrix[centred] @ side.prior_mean, one)
+            matrix[axis] = one
+            maps.append(_mapped(side, matrix))
+        return dataclasses.replace(self, rows=maps[ROWS], cols=maps[COLS])
 
-    def supported(self, row_counts: np.ndarray, col_counts: np.ndarray, noise: np.ndarray) -> int:
+    def supported(self, counts: tuple[np.ndarray, np.ndarray], noise: np.ndarray) -> int:
         """How many components explain more of the observed cells than one fitted to noise would."""
-        left, right = (
-            _root(side.mean[:-1, 2:] - side.prior_mean[2:], weights)
-            for side, weights in ((self.rows, row_counts), (self.cols, col_counts / noise))
-        )
-        energies = np.linalg.svd(left @ right.T, compute_uv=False) ** 2 / row_counts.sum()
-        # Variational Bayes shrinks a component at the edge of the noise's spectrum to this energy.
-        edge = (len(row_counts) ** -0.5 + len(col_counts) ** -0.5) ** -2
+        rows, cols = (np.append(x[x > 0], 0) for x in counts)
+        product = _root(self.rows, rows) @ _root(self.cols, cols / noise).T
+        energies = np.linalg.svd(product, compute_uv=False) ** 2 / rows.sum()
+        # Variational Bayes leaves a component at the edge of the noise's spectrum with an energy
+        # of 1 / (d1^-1/2 + d2^-1/2)^2. Uneven counts make a side act as a shorter one.
+        edge = sum(np.linalg.norm(x) / x.sum() for x in (rows, cols)) ** -2
         return int((energies > 4 * edge).sum())
 
 
-def slots(counts: np.ndarray) -> np.ndarray:
-    """Each position's slot; empty ones share the last with position -1, an unknown label."""
-    seen = np.append(counts > 0, False)
-    return np.where(seen, np.cumsum(seen) - 1, seen.sum()).astype(np.int32)
-
-
-def _outer(x: np.ndarray) -> np.ndarray:
-    i, j = np.tril_indices(x.shape[1])
-    return x[:, i] * x[:, j]
-
-
-def _root(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """A square `r` with `r.T @ r` the weighted Gram matrix of `x`."""
-    values, vectors = np.linalg.eigh((x.T * weights) @ x.astype(np.float64))
+def _root(side: Any, weights: Any) -> np.ndarray:
+    """A square `r` such that `r.T @ r` is the weighted Gram matrix of the centred factors."""
+    x = (side.mean[:, 2:] - side.prior_mean[2:]).astype(np.float64)
+    values, vectors = np.linalg.eigh((x.T * weights) @ x)
     return (vectors * np.sqrt(np.maximum(values, 0))).T
+
+
+def _mapped(side: Any, matrix: Any) -> Side:
+    """The Gaussians of `matrix @ x`."""
+    basis: Any = np.eye(side.covariance.shape[1], dtype=bool)
+    packed_map = pack(matrix @ unpack(basis) @ matrix.T).astype(side.mean.dtype)
+    prior = matrix @ side.prior_mean, matrix @ side.prior_covariance @ matrix.T
+    parts = side.mean @ matrix.T, side.covariance @ packed_map, *prior
+    return Side(*(x.astype(side.mean.dtype, copy=False) for x in parts))

@@ -1,24 +1,20 @@
 """`fit`: from what the user has to a `Model`."""
 
-import math
 import numbers
 from typing import Any, Literal
 
-import jax
 import numpy as np
 
-from ..data.convert import has_labels, to_entries
-from ..data.entries import Entries
-from ..problems.checks import check_rank, positive_integer
-from ..solvers.result import Status
+from ..data.convert import gather, has_labels, in_order
+from ..problems.checks import check_rank, one_of, positive, positive_integer
 from ..solvers.variational import MAX_SWEEPS, TOLERANCE
-from . import running
+from . import paper, running
 from .blocks import warn_if_disconnected
+from .layout import Sizes
 from .model import Model
 from .scaling import choose_scaling
-
-_FIRST_ROOM, _MOST_ROOM = 20, 80  # components to make room for, when the data choose the rank
-_MOST_NUMBERS = 10**8  # in the covariances, beyond which room is not added unasked
+from .search import first_room, search
+from .warm import carry_over
 
 
 def fit(
@@ -56,59 +52,38 @@ def fit(
     >>> print(fit(table).predict(3, 2).round(3))
     8.0
     """
-    _check_options(seed, method, binary, units, start, tolerance)
+    one_of("method", method, "variational", "svrg")
+    one_of("units", units, "auto", "shared", "mixed")
+    positive("tolerance", tolerance, or_zero=True)
+    if not isinstance(seed, numbers.Integral) or not 0 <= int(seed) < 2**63:
+        raise ValueError(f"seed must be an integer from 0 up, not {seed!r}")
+    if binary not in (None, True, False):
+        raise ValueError(f"binary must be True, False or None, not {binary!r}")
+    if not isinstance(start, Model | None):
+        raise TypeError(f"start must be a Model, not {type(start).__name__}")
     max_sweeps, bounds = positive_integer("max_sweeps", max_sweeps), _check_bounds(bounds)
-    entries = to_entries(data)
+    options = running.Options(int(seed), max_sweeps, float(tolerance), progress)
+
+    entries = gather(data)
     if not len(entries.values):
         raise ValueError("nothing is observed: the data are empty, or every value is missing")
-    room = _first_room(entries, start) if rank is None else check_rank(rank, entries.shape)
+    least = start.rank + 2 if start else 0
+    room = first_room(entries, least) if rank is None else check_rank(rank, entries.shape)
+    if start and units == "auto":
+        units = "mixed" if start._scaling.mixed else "shared"
     scaling = choose_scaling(entries, binary, units)
     if scaling.binary and bounds:
         raise ValueError("bounds do not apply to yes/no answers; pass binary=False for numbers")
+    warm, scaling = carry_over(start, entries, scaling, room) if start else (None, scaling)
+
+    running.prepare(Sizes.of(entries, room, scaling.binary))
+    entries = in_order(entries)
     warn_if_disconnected(entries)
-    counts = [x[x > 0] for x in entries.counts]
-
-    while True:
-        dtype = running.precision(entries, room)
-        with jax.enable_x64(dtype == np.float64):
-            layout = running.lay_out(entries, scaling, dtype)
-            first = running.begin(layout, room, seed)
-            state = running.sweep(layout, first, max_sweeps, tolerance, progress)
-            estimate = running.to_estimate(state, layout)
-        noise = estimate.noise[:-1] * (4 if scaling.binary else 1)
-        found = estimate.supported(counts[0], counts[1], noise)
-        more = min(2 * room, _MOST_ROOM, *map(len, counts))
-        affordable = sum(layout.shape) * more**2 / 2 <= _MOST_NUMBERS
-        if rank is not None or found < room or more <= room or not affordable:
-            break
-        room = more
-    summary = found, Status(int(state.status)), int(state.sweeps), method
-    return Model(*summary, entries, estimate, scaling, bounds, has_labels(data))
-
-
-def _first_room(entries: Entries, start: Model | None) -> int:
-    """More components than a typical row or column has entries would only cost time."""
-    sizes = [np.count_nonzero(counts) for counts in entries.counts]
-    wanted = min(max(4, math.ceil(3 * len(entries.values) / sum(sizes))), _FIRST_ROOM)
-    return int(min(start._estimate.rows.mean.shape[1] - 2 if start else wanted, *sizes))
-
-
-def _check_options(
-    seed: Any, method: Any, binary: Any, units: Any, start: Any, tolerance: Any
-) -> None:
-    for name, value, choices in (
-        ("method", method, ("variational", "svrg")),
-        ("binary", binary, (None, True, False)),
-        ("units", units, ("auto", "shared", "mixed")),
-    ):
-        if value not in choices:
-            raise ValueError(f"{name} must be one of {choices}, not {value!r}")
-    if not isinstance(seed, numbers.Integral) or int(seed) < 0:
-        raise ValueError(f"seed must be an integer from 0 up, not {seed!r}")
-    if not isinstance(tolerance, numbers.Real) or not float(tolerance) >= 0:
-        raise ValueError(f"tolerance must be a number from 0 up, not {tolerance!r}")
-    if not isinstance(start, Model | None):
-        raise TypeError(f"start must be a Model, not {type(start).__name__}")
+    found = search(entries, scaling, room, warm, options, may_grow=rank is None)
+    if method == "svrg":
+        found = paper.refit(found, entries, options)
+    summary = found.rank, found.status, found.sweeps, method
+    return Model(*summary, entries, found.estimate, scaling, bounds, has_labels(data))
 
 
 def _check_bounds(bounds: Any) -> tuple[float, float] | None:

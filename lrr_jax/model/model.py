@@ -4,7 +4,6 @@ import dataclasses
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,8 @@ from ..data.entries import Entries
 from ..data.limits import MAX_CELLS
 from ..problems.checks import positive_integer
 from ..solvers.result import Status
-from .estimate import Estimate, slots
+from ..solvers.variational_losses import SPREAD
+from .estimate import Estimate
 from .labels import flatten, locate
 from .running import fold_in
 from .scaling import Scaling
@@ -68,7 +68,10 @@ class Model:
         if self.binary:
             return None
         cols = np.arange(self.shape[1])
-        noise = np.sqrt(self._estimate.noise[self._slots[1][cols]]) * self._scaling.at(cols)[1]
+        noise = (
+            np.sqrt(self._estimate.noise[self._estimate.col_slots[cols]])
+            * self._scaling.at(cols)[1]
+        )
         return pd.Series(noise, self.col_labels, dtype=float, name="noise")
 
     @property
@@ -85,10 +88,8 @@ class Model:
 
         `u @ v.T` is the fit less its offset and biases: in the data's units, or in log odds.
         """
-        u, v = (
-            x[where[:-1], : self.rank]
-            for x, where in zip(self._estimate.principal(), self._slots, strict=True)
-        )
+        axes = self._estimate.principal(self.rank)
+        u, v = axes.rows.mean[axes.row_slots[:-1], 2:], axes.cols.mean[axes.col_slots[:-1], 2:]
         if not self.binary:
             v = v * self._scaling.at(np.arange(len(v)))[1].reshape(-1, 1)
         return pd.DataFrame(u, self.row_labels), pd.DataFrame(v, self.col_labels)
@@ -106,7 +107,7 @@ class Model:
         if self.binary:
             variances = 4 * _chance(means, variances) * _chance(-means, variances)
         else:
-            variances += self._estimate.noise[self._slots[1][cols]]
+            variances += self._estimate.noise[self._estimate.col_slots[cols]]
         return values, (np.sqrt(variances) * self._scaling.at(cols)[1])[()]
 
     def predict_proba(self, rows: Any, cols: Any) -> Any:
@@ -118,7 +119,8 @@ class Model:
     def known(self, rows: Any, cols: Any) -> Any:
         """For each cell, whether the fit saw a value in its row and a value in its column."""
         i, j = self._locate(rows, cols)
-        return (self._slots[0][i] < self._slots[0][-1]) & (self._slots[1][j] < self._slots[1][-1])
+        row_slots, col_slots = self._estimate.row_slots, self._estimate.col_slots
+        return (row_slots[i] < row_slots[-1]) & (col_slots[j] < col_slots[-1])
 
     def complete(self) -> Any:
         """The data with every gap filled and observed cells untouched; a frame if it had labels."""
@@ -143,11 +145,9 @@ class Model:
         low, high = (self._scaling.centre + s * self._scaling.spread for s in (-1, 1))
         if self.binary and (odd := (entries.values < low) | (entries.values > high)).any():
             raise ValueError(f"the answers are {low:g} and {high:g}, not {entries.values[odd][0]}")
-        estimate = fold_in(self._estimate, entries, self._slots[1], self._scaling)
-        changes = {"_entries": entries, "_estimate": estimate, "_labelled": has_labels(new_rows)}
-        folded = dataclasses.replace(self, **changes)  # type: ignore[arg-type]
-        vars(folded)["_slots"] = slots(entries.counts[0]), self._slots[1]
-        return folded.complete()
+        estimate, labelled = fold_in(self._estimate, entries, self._scaling), has_labels(new_rows)
+        new = dataclasses.replace(self, _entries=entries, _estimate=estimate, _labelled=labelled)
+        return new.complete()
 
     def top_k(self, rows: Any, k: int = 10) -> pd.DataFrame:
         """For each of `rows`, the `k` columns with the highest prediction that it has not observed.
@@ -199,10 +199,6 @@ class Model:
             f"{'s' * (self.iterations != 1)})"
         )
 
-    @cached_property
-    def _slots(self) -> tuple[np.ndarray, np.ndarray]:
-        return slots(self._entries.counts[0]), slots(self._entries.counts[1])
-
     def _locate(self, rows: Any, cols: Any) -> tuple[np.ndarray, ...]:
         i, j = locate(rows, self.row_labels, "row"), locate(cols, self.col_labels, "column")
         try:
@@ -213,7 +209,7 @@ class Model:
     def _cells(self, rows: Any, cols: Any, variance: bool) -> tuple[np.ndarray, ...]:
         """The cells' column positions, standardised means and variances."""
         i, j = self._locate(rows, cols)
-        moments = self._estimate.at(self._slots[0][i.ravel()], self._slots[1][j.ravel()], variance)
+        moments = self._estimate.at(i.ravel(), j.ravel(), variance)
         return j, *(x.reshape(j.shape) for x in moments)
 
     def _blocks(self, rows: np.ndarray, variance: bool) -> Iterator[tuple[slice, Any, Any]]:
@@ -221,9 +217,7 @@ class Model:
         step = max(1, _BLOCK // self.shape[1])
         for first in range(0, len(rows), step):
             part = slice(first, first + step)
-            grids = self._estimate.grid(self._slots[0][rows[part]], variance)
-            means, variances = (x.take(self._slots[1][:-1], axis=1) for x in grids)
-            yield part, means, variances
+            yield part, *self._estimate.grid(rows[part], variance)
 
     def _values(self, means: np.ndarray, cols: np.ndarray) -> np.ndarray:
         centre, spread = self._scaling.at(cols)
@@ -248,7 +242,7 @@ class Model:
 
 def _chance(means: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """The logistic function averaged over a Gaussian, by MacKay's probit approximation."""
-    return np.asarray(expit(means / np.sqrt(1 + np.pi / 8 * variances)))
+    return np.asarray(expit(means / np.sqrt(1 + SPREAD * variances)))
 
 
 def _check_size(rows: int, cols: int) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..data.entries import Entries
 
+_SAMPLE = 500_000  # entries that are plenty to judge the scale by
 _TRUSTED = 8  # observations before a column's own deviation means much
 
 
@@ -37,54 +38,61 @@ class Scaling:
 
 def choose_scaling(entries: Entries, binary: bool | None, units: str) -> Scaling:
     """Tell yes/no answers from numbers, and columns in one unit from columns in their own."""
-    if binary is not False and (scaling := _answers(entries.values, required=bool(binary))):
-        return scaling
-    values = entries.values
-    size = float(max(values.max(), -values.min())) or 1.0  # keeps the squares in range
-    mean = values.mean(dtype=np.float64)
-    centred = np.subtract(values, mean, dtype=np.float64)
-    centred /= size
-    overall = np.sqrt(np.einsum("n,n->", centred, centred) / len(values))
+    low, high = float(entries.values.min()), float(entries.values.max())
+    if binary is not False and _are_answers(entries.values, low, high, required=bool(binary)):
+        return Scaling(np.asarray((low + high) / 2), np.asarray((high - low) / 2), True)
+    size = max(high, -low) or 1.0  # dividing by it keeps the squares in range
+    cols, values, (d1, d2) = entries.cols, entries.values, entries.shape
+    if len(values) > 2 * (enough := max(_SAMPLE, 50 * d2)):
+        sample = np.random.default_rng(0).integers(len(values), size=enough)
+        cols, values = cols[sample], values[sample]
+    values = np.divide(values, size, dtype=np.float64)
+    mean, overall = values.mean(), values.std()
     overall = overall if overall > 1e-15 else 1.0
-    if units != "shared":
-        cols, width = entries.cols.astype(np.intp), entries.shape[1] + 1
-        counts = np.bincount(cols, minlength=width)
-        means = np.bincount(cols, values, width) / np.maximum(counts, 1)
-        np.subtract(values, means.take(cols, out=centred, mode="clip"), out=centred)
-        centred /= size
-        squares = np.bincount(cols, np.square(centred, out=centred), width)
-        spreads = size * np.sqrt(squares / np.maximum(counts - 1, 1))
-        varies = spreads > 1e-12 * np.abs(means)
-        if units == "mixed" or _look_mixed(spreads[varies], counts[varies], entries):
-            # A constant column has no scale but its size.
-            spreads = np.where(varies, spreads, np.abs(means) * 1e-6)
-            typical = np.median(spreads[varies]) if varies.any() else size * overall
-            spreads = np.where(spreads > 0, spreads, typical)
-            return Scaling(np.where(counts > 0, means, mean), spreads, False)
-    return Scaling(np.asarray(mean), np.asarray(size * overall), False)
+    if units == "auto":
+        counts, _, spreads = _by_column(cols, values, d2)
+        units = "mixed" if _look_mixed(spreads, counts, d1) else "shared"
+    if units == "shared":
+        return Scaling(np.asarray(size * mean), np.asarray(size * overall), False)
+    values = np.divide(entries.values, size, dtype=np.float64)
+    counts, means, spreads = _by_column(entries.cols, values, d2 + 1)
+    # A constant column has no scale but its size, and an empty one not even that.
+    typical = np.median(spreads[spreads > 0]) if spreads.any() else overall
+    spreads = np.where(spreads > 0, spreads, np.where(means != 0, np.abs(means) / 100, typical))
+    return Scaling(size * np.where(counts > 0, means, mean), size * spreads, False)
 
 
-def _look_mixed(spreads: np.ndarray, counts: np.ndarray, entries: Entries) -> bool:
+def _by_column(cols: np.ndarray, values: np.ndarray, width: int) -> tuple[np.ndarray, ...]:
+    """Each column's count, mean and deviation."""
+    counts = np.bincount(cols, minlength=width)
+    means = np.bincount(cols, values, width) / np.maximum(counts, 1)
+    squares = np.bincount(cols, (values - means[cols]) ** 2, width)
+    spreads = np.sqrt(squares / np.maximum(counts - 1, 1))
+    return counts, means, np.where(spreads > 1e-11 * np.abs(means), spreads, 0)
+
+
+def _look_mixed(spreads: np.ndarray, counts: np.ndarray, height: int) -> bool:
     """Whether well-filled columns differ in scale by more than those of one matrix tend to."""
-    trusted = counts >= min(_TRUSTED, entries.shape[0] / 2)
-    filled = len(entries.values) >= min(4 * _TRUSTED, entries.shape[0] / 2) * entries.shape[1]
-    if not filled or trusted.sum() < 2:
+    trusted = (spreads > 0) & (counts >= min(_TRUSTED, height / 2))
+    if counts[counts > 0].mean() < min(4 * _TRUSTED, height / 2) or trusted.sum() < 2:
         return False
     logs = np.log(spreads[trusted])
     return bool(logs.std() > 0.7 or np.ptp(logs) > np.log(50))
 
 
-def _answers(values: np.ndarray, required: bool) -> Scaling | None:
-    low, high = float(values.min()), float(values.max())
+def _are_answers(values: np.ndarray, low: float, high: float, required: bool) -> bool:
     if low == high and (required or low in (-1, 0, 1)):
         raise ValueError(
             f"every observed value is {low:g}, and a yes/no model cannot be learned from only "
             f"{'positive' if low > 0 else 'negative'} answers: giving that answer everywhere fits "
             "them perfectly. Add observed or sampled answers of the other kind"
         )
-    if not required and (low, high) not in ((0, 1), (-1, 1)):
-        return None
-    # Repeats that disagree have been averaged by now, and only `binary=True` admits those.
-    if required or ((values == low) | (values == high)).all():
-        return Scaling(np.asarray((low + high) / 2), np.asarray((high - low) / 2), True)
-    return None
+    coded = (low, high) in ((0, 1), (-1, 1))
+    if not (coded or required):
+        return False
+    if (ends := (values == low) | (values == high)).all():
+        return True
+    if required and not coded:  # between the usual codes, a value is an average of answers
+        third = values[ends.argmin()]
+        raise ValueError(f"binary=True needs two values, not {low:g}, {third:g} and {high:g}")
+    return required

@@ -16,9 +16,10 @@ import pyarrow as pa
 
 from ..data.atomic import atomic_write
 from ..data.entries import Entries
+from ..data.limits import check_shape
 from ..solvers.result import Status
 from ..solvers.variational_updates import Side
-from .estimate import Estimate
+from .estimate import Estimate, slots
 from .model import Model
 from .scaling import Scaling
 
@@ -104,27 +105,30 @@ def _read(archive: zipfile.ZipFile, header: dict[str, Any]) -> Model:
 
     rows, cols = (Side(*(array(f"{name}_{field}") for field in _SIDE)) for name in ("row", "col"))
     entries = Entries(array("rows"), array("cols"), array("values"), labels("row"), labels("col"))
-    estimate = Estimate(rows, cols, array("noise"))
+    check_shape(*entries.shape, dense=False)
+    _check_entries(entries)
+    estimate = Estimate(rows, cols, array("noise"), *map(slots, entries.counts))
     scaling = Scaling(array("centre"), array("spread"), bool(header["binary"]))
-    _check(entries, estimate, scaling)
+    _check_shapes(estimate, scaling)
     bounds = header["bounds"] and (float(header["bounds"][0]), float(header["bounds"][1]))
     summary = int(header["rank"]), Status[header["status"]], int(header["iterations"])
     return Model(*summary, header["method"], entries, estimate, scaling, bounds, header["labelled"])
 
 
-def _check(entries: Entries, estimate: Estimate, scaling: Scaling) -> None:
-    width = estimate.rows.mean.shape[-1]
-    fits = entries.rows.shape == entries.cols.shape == entries.values.shape
+def _check_entries(entries: Entries) -> None:
     for codes, size in zip((entries.rows, entries.cols), entries.shape, strict=True):
-        fits = fits and codes.min() >= 0 and codes.max() < size
-    for side, counts in zip(
-        (estimate.rows, estimate.cols), entries.counts if fits else (), strict=False
-    ):
-        size = np.count_nonzero(counts) + 1
-        shapes = [(size, width), (size, width * (width + 1) // 2), (width,), (width, width)]
-        fits = fits and [x.shape for x in side] == shapes
-    fits = fits and estimate.noise.shape == estimate.cols.mean.shape[:1]
-    if not (fits and scaling.centre.shape == scaling.spread.shape in ((), (entries.shape[1] + 1,))):
+        if not codes.shape == entries.values.shape == (codes.size,) or codes.max() >= size:
+            raise ValueError("its entries do not fit its labels")
+
+
+def _check_shapes(estimate: Estimate, scaling: Scaling) -> None:
+    width = estimate.room + 2
+    fits = estimate.noise.shape == (estimate.col_slots[-1] + 1,)
+    fits &= scaling.centre.shape == scaling.spread.shape in ((), estimate.col_slots.shape)
+    for side, slot in (estimate.rows, estimate.row_slots), (estimate.cols, estimate.col_slots):
+        shapes = [(slot[-1] + 1, k) for k in (width, width * (width + 1) // 2)]
+        fits &= [x.shape for x in side] == [*shapes, (width,), (width, width)]
+    if not fits:
         raise ValueError("its arrays do not fit together")
 
 

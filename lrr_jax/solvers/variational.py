@@ -15,28 +15,38 @@ from ..problems.factors import Factors
 from ..problems.operators import Sampling
 from ..problems.problem import Problem
 from .result import Status
+from .variational_losses import Sites, sites
 from .variational_updates import (
     COLS,
     PINNED,
     ROWS,
     Side,
     condition,
+    natural,
     refit_noise,
     refit_prior,
-    tilt,
     trace_weights,
 )
 import os
 
 E = lambda k, d: float(os.environ.get(k, d))
+
+MAX_SWEEPS, TOLERANCE = 500, E("TOL", 1e-4)
+_RELAXATION = E("OM", 1.3)  # the means move this many times their step: successive over-relaxation
 _POWER_STEPS = int(E("PW", 3))
 _FIRST_NOISE = E(
     "FN", 0.1
 )  # of the variance; starting low keeps weak components from being pruned early
-MAX_SWEEPS, TOLERANCE = 200, 1e-5
-RELAXATION = 1.3  # successive over-relaxation of the means
-_HOLD = int(E("HOLD", 1))
-_CALM = int(E("CALM", 2))
+_CALM = 2  # sweeps in a row that must gain less than the tolerance
+_POLISH = 20  # sweeps after the noise has fallen below what sums can resolve
+
+
+class Totals(NamedTuple):
+    """Weighted sums over the observations, which no sweep changes."""
+
+    row_counts: Float[Array, " d1"]
+    col_counts: Float[Array, " d2"]
+    col_squares: Float[Array, " d2"]
 
 
 class Posterior(NamedTuple):
@@ -48,7 +58,9 @@ class Posterior(NamedTuple):
     status: Int[Array, ""]
     sweeps: Int[Array, ""]
     evidence: Float[Array, ""]  # the lower bound for each observation, up to a constant
-    calm: Int[Array, ""]  # sweeps in a row that gained less than the tolerance
+    divergence: Float[Array, ""]  # of the Gaussians from their priors
+    calm: Int[Array, ""]
+    totals: Totals
 
     @property
     def factors(self) -> Factors:
@@ -56,99 +68,106 @@ class Posterior(NamedTuple):
         return Factors(self.rows.mean, self.cols.mean)
 
 
-class Totals(NamedTuple):
-    """Weighted sums over the observations, which no sweep changes."""
-
-    row_counts: Float[Array, " d1"]
-    col_counts: Float[Array, " d2"]
-    col_squares: Float[Array, " d2"]
-
-
 def variational(
     key: PRNGKeyArray,
     problem: Problem,
     rank: int,
     *,
-    max_sweeps: ArrayLike = 200,
-    tolerance: ArrayLike = 1e-5,
+    max_sweeps: ArrayLike = MAX_SWEEPS,
+    tolerance: ArrayLike = TOLERANCE,
 ) -> Posterior:
     """Fit biases and up to `rank` components to a `completion` or `one_bit` problem.
 
     A sweep updates a Gaussian for every row, then for every column, and re-estimates their priors
     and the noise. The run ends when sweeps add less than `tolerance` nats for each observation to
     the evidence. A weight counts as that many observations; a loss is a negative log-likelihood.
+
+    >>> from lrr_jax import random_completion, relative_error
+    >>> problem, truth = random_completion(jax.random.key(0), (60, 50), 2, 1500, noise=0.1)
+    >>> posterior = variational(jax.random.key(1), problem, 5)
+    >>> bool(relative_error(posterior.factors, truth) < 0.05)
+    True
     """
     if not isinstance(problem.operator, Sampling):
         raise ValueError("variational needs sampled entries: a completion or one_bit problem")
     shape = (problem.shape[1], check_rank(rank, problem.shape))
     valid = require(jnp.asarray(tolerance) >= 0, "tolerance must not be negative")
     valid &= require(jnp.asarray(max_sweeps) >= 1, "max_sweeps must be at least 1")
-    start, totals = begin(problem, jax.random.normal(key, shape, problem.dtype))
+    start = begin(problem, jax.random.normal(key, shape, problem.dtype))
     start = start._replace(status=jnp.where(valid, start.status, int(Status.INVALID_INPUT)))
-    return advance(start, totals, problem, max_sweeps, tolerance, RELAXATION)
+    return advance(start, problem, max_sweeps, tolerance)
 
 
 @jax.jit
-def begin(problem: Problem, directions: Float[Array, "d2 rank"]) -> tuple[Posterior, Totals]:
-    """Start from the leading singular vectors, by power steps from random `directions`."""
+def begin(problem: Problem, directions: Float[Array, "d2 rank"]) -> Posterior:
+    """Start from the biases and the leading singular vectors, by power steps from `directions`."""
     (d1, d2), rank, dtype = problem.shape, directions.shape[1], problem.dtype
-    rows, cols, weights = problem.operator.rows, problem.operator.cols, problem.weights
+    (rows, cols), weights = _cells(problem), problem.weights
     row_counts, col_counts = _tally(rows, weights, d1), _tally(cols, weights, d2)
-    totals = Totals(row_counts, col_counts, _tally(cols, weights * problem.values**2, d2))
     count = col_counts.sum()
 
     if problem.is_quadratic:
-        offset = weights @ problem.values / count
-        signal = weights * (problem.values - offset)
-        variance = signal @ (problem.values - offset) / count
-        variance = jnp.where(variance > 0, variance, 1)
-        noise = _FIRST_NOISE * variance
-    else:
-        offset, variance, noise = jnp.zeros((), dtype), jnp.asarray(E("BV", 4), dtype), 1
-        signal = -problem.slopes(jnp.zeros_like(weights))
+        signal, squares = problem.values, _tally(cols, weights * problem.values**2, d2)
+    else:  # a Newton step from zero
+        _, shifts, _ = first = sites(problem, *(_blank(d, dtype) for d in problem.shape))
+        signal = shifts / jnp.where(weights > 0, weights, 1) * (count / first.precisions.sum())
+        squares = col_counts
+    col_sums = _tally(cols, weights * signal, d2)
+    offset = col_sums.sum() / count
+    col_biases = (col_sums + offset) / (col_counts + 1)
+    signal -= col_biases.at[cols].get(mode="clip")
+    row_biases = _tally(rows, weights * signal, d1) / (row_counts + 1)
+    weighted = weights * (signal - row_biases.at[rows].get(mode="clip"))
+    floor = _noise_floor(squares, count)
+    variance = jnp.maximum(weighted @ signal / count, floor)
 
     def power_step(_: int, v: Array) -> Array:
         # Dividing by the counts keeps the busiest rows and columns from taking over.
-        u = kernels.spread(rows, cols, signal, v, d1) / (row_counts + count / d1 / 4)[:, None]
-        v = kernels.spread(cols, rows, signal, u, d2) / (col_counts + count / d2 / 4)[:, None]
-        return jnp.linalg.qr(v)[0]
-
-    v = lax.fori_loop(0, _POWER_STEPS, power_step, directions)
-    spread = jnp.sqrt(variance / rank)  # the variance of one factor
-    v *= jnp.sqrt(spread * jnp.minimum(col_counts, 1).sum())
-
-    def side(axis: int, factors: Array, bias: ArrayLike) -> Side:
-        one, width = np.eye(2, dtype=dtype)[axis], rank + 2
-        head = one + bias * (1 - one)
-        variances = jnp.append(PINNED * one + variance / 4 * (1 - one), jnp.full(rank, spread))
-        return Side(
-            jnp.hstack([jnp.tile(head, (len(factors), 1)), factors]),
-            jnp.zeros((len(factors), width * (width + 1) // 2), dtype),
-            jnp.pad(head, (0, rank)),
-            jnp.diag(variances),
+        u = (
+            kernels.spread(rows, cols, weighted, v, d1)
+            / (row_counts + count / d1 * E("RG", 0.25))[:, None]
         )
+        v = (
+            kernels.spread(cols, rows, weighted, u, d2)
+            / (col_counts + count / d2 * E("RG", 0.25))[:, None]
+        )
+        sizes, axes = jnp.linalg.eigh(v.T @ v, symmetrize_input=False)
+        least = jnp.maximum(1e-6 * sizes[-1], jnp.finfo(dtype).tiny)
+        return v @ (axes * lax.rsqrt(jnp.maximum(sizes, least))[None])[:, ::-1]
+
+    spread = jnp.sqrt(E("SP", 1) * variance / rank)  # the variance of one factor
+    v = lax.fori_loop(0, _POWER_STEPS, power_step, directions)
+    v *= jnp.sqrt(spread * (col_counts > 0).sum(dtype=dtype))
+
+    def side(axis: int, biases: Array, centre: ArrayLike, factors: Array) -> Side:
+        one, bias = np.eye(rank + 2, dtype=dtype)[[axis, 1 - axis]]
+        rest = 1 - one - bias
+        mean = one[None] + biases[:, None] * bias[None] + jnp.pad(factors, ((0, 0), (2, 0)))
+        bias_variance = variance / 4 + jnp.mean((biases - centre) ** 2)
+        variances = PINNED * one + bias_variance * bias + spread * rest
+        covariance = jnp.zeros((len(mean), (rank + 2) * (rank + 3) // 2), dtype)
+        return Side(mean, covariance, one + centre * bias, jnp.diag(variances))
 
     status = jnp.where(problem.valid, int(Status.OUT_OF_BUDGET), int(Status.INVALID_INPUT))
-    start = Posterior(
-        rows=side(ROWS, jnp.zeros((d1, rank), dtype), 0),
-        cols=side(COLS, v, offset),
-        noise=jnp.full(d2, noise, dtype),
+    return Posterior(
+        rows=side(ROWS, row_biases, 0.0, jnp.zeros((d1, rank), dtype)),
+        cols=side(COLS, col_biases, offset, v),
+        noise=jnp.full(d2, _FIRST_NOISE * variance if problem.is_quadratic else 1, dtype),
         status=status.astype(jnp.int32),
         sweeps=jnp.int32(0),
         evidence=jnp.asarray(-jnp.inf, dtype),
+        divergence=jnp.zeros((), dtype),
         calm=jnp.int32(0),
+        totals=Totals(row_counts, col_counts, squares),
     )
-    return start, totals
 
 
 @jax.jit
 def advance(
     state: Posterior,
-    totals: Totals,
     problem: Problem,
     until: ArrayLike,
     tolerance: ArrayLike,
-    relaxation: ArrayLike,
 ) -> Posterior:
     """Sweep until the run ends or `state.sweeps` reaches `until`."""
 
@@ -156,68 +175,19 @@ def advance(
         return (state.status == int(Status.OUT_OF_BUDGET)) & (state.sweeps < until)
 
     def step(state: Posterior) -> Posterior:
-        new = _sweep(state, totals, problem, relaxation)
-        gain = new.evidence - state.evidence
-        calm = jnp.where(gain < jnp.asarray(tolerance, gain.dtype), state.calm + 1, 0)
-        status = jnp.where(calm >= _CALM, int(Status.CONVERGED), state.status)
-        status = jnp.where(jnp.isfinite(new.evidence), status, int(Status.DIVERGED))
+        new = _sweep(state, problem)
+        totals = state.totals
+        exact = new.noise.max() < 2 * _noise_floor(totals.col_squares, totals.col_counts.sum())
+        small = jnp.abs(new.evidence - state.evidence) < jnp.asarray(tolerance, problem.dtype)
+        calm = jnp.where(small | exact, state.calm + 1, 0)
+        done = calm >= jnp.where(exact, _POLISH, _CALM).astype(calm.dtype)
+        status = jnp.where(done, int(Status.CONVERGED), state.status)
+        status = jnp.where(
+            jnp.isfinite(new.evidence + new.divergence), status, int(Status.DIVERGED)
+        )
         return new._replace(status=status, sweeps=state.sweeps + 1, calm=calm)
 
     return lax.while_loop(running, step, state)
-
-
-def noise_floor(dtype: jnp.dtype) -> float:
-    """The least noise variance, over the mean square, that sums in `dtype` can resolve."""
-    return 100 * float(jnp.finfo(dtype).eps)
-
-
-def _tally(index: Array, terms: Array, size: int) -> Array:
-    return kernels.spread(index, index, terms, jnp.ones((size, 1), terms.dtype), size)[:, 0]
-
-
-def _sweep(state: Posterior, totals: Totals, problem: Problem, relaxation: ArrayLike) -> Posterior:
-    at = problem.operator.rows, problem.operator.cols
-    sides, noise = [state.rows, state.cols], state.noise
-    moments = [side.moments for side in sides]
-    count = totals.col_counts.sum()
-    settled = state.sweeps >= _HOLD
-    overshoot = jnp.where(state.sweeps > 0, relaxation - 1, 0).astype(noise.dtype)
-    divergence = jnp.zeros_like(count)
-
-    for axis, other in (ROWS, COLS), (COLS, ROWS):
-        if problem.is_quadratic:
-            weights, shifts = problem.weights, problem.weights * problem.values
-        else:
-            weights, shifts, cost = tilt(problem, tuple(sides), tuple(moments))
-        # The noise belongs to the columns: it scales their terms, or their sums.
-        before, after = (1 / noise[:, None], 1) if axis == ROWS else (1, 1 / noise[:, None])
-        size = problem.shape[axis]
-        gram = kernels.spread(at[axis], at[other], weights, moments[other] * before, size)
-        pull = kernels.spread(at[axis], at[other], shifts, sides[other].mean * before, size)
-        side, log_dets = condition(sides[axis], gram * after, pull * after)
-        side = side._replace(mean=side.mean + overshoot * (side.mean - sides[axis].mean))
-        seen = (totals[axis] > 0).astype(count.dtype)
-        divergence += seen @ log_dets / 2
-        refitted = refit_prior(side, axis, seen / seen.sum())
-        sides[axis] = side._replace(
-            prior_mean=jnp.where(settled, refitted.prior_mean, side.prior_mean),
-            prior_covariance=jnp.where(settled, refitted.prior_covariance, side.prior_covariance),
-        )
-        moments[axis] = side.moments
-
-    if problem.is_quadratic:
-        doubled = trace_weights(side.mean.shape[1]).astype(count.dtype)
-        errors = (
-            totals.col_squares - 2 * (side.mean * pull).sum(1) + (moments[COLS] * gram) @ doubled
-        )
-        power = totals.col_squares.sum() / count
-        floor = noise_floor(count.dtype) * jnp.where(power > 0, power, 1)
-        errors = jnp.maximum(errors, floor * totals.col_counts)
-        refitted = refit_noise(errors, totals.col_counts)
-        cost = (errors / refitted + totals.col_counts * jnp.log(refitted)).sum() / 2
-        noise = jnp.where(settled, refitted, noise)
-    evidence = -(cost + divergence) / count
-    return state._replace(rows=sides[ROWS], cols=sides[COLS], noise=noise, evidence=evidence)
 
 
 @jax.jit
@@ -225,17 +195,83 @@ def fold_in(
     problem: Problem, prior_mean: Array, prior_covariance: Array, cols: Side, noise: Array
 ) -> Side:
     """The Gaussians of `problem`'s rows, given the columns and the rows' prior."""
-    at, size = (problem.operator.rows, problem.operator.cols), problem.shape[0]
 
     def step(_: int, rows: Side) -> Side:
-        if problem.is_quadratic:
-            weights, shifts = problem.weights, problem.weights * problem.values
-        else:
-            weights, shifts, _ = tilt(problem, (rows, cols), (rows.moments, cols.moments))
-        gram = kernels.spread(*at, weights, cols.moments / noise[:, None], size)
-        pull = kernels.spread(*at, shifts, cols.mean / noise[:, None], size)
-        return condition(rows, gram, pull)[0]
+        return _update_rows(problem, sites(problem, rows, cols), rows, cols, noise)[0]
 
-    first = (jnp.tile(x, (size, 1)) for x in (prior_mean, kernels.pack(prior_covariance)))
-    rows = Side(*first, prior_mean, prior_covariance)
-    return lax.fori_loop(0, 1 if problem.is_quadratic else 20, step, rows)
+    first = (
+        jnp.tile(x, (problem.shape[0], 1)) for x in (prior_mean, kernels.pack(prior_covariance))
+    )
+    rows = Side(*first, prior_mean, prior_covariance)  # type: ignore[call-arg]
+    return lax.fori_loop(0, 1 if problem.is_quadratic else 25, step, rows)
+
+
+def _cells(problem: Problem) -> tuple[Array, Array]:
+    assert isinstance(problem.operator, Sampling)
+    return problem.operator.rows, problem.operator.cols
+
+
+def _blank(size: int, dtype: np.dtype) -> Side:
+    zeros = jnp.zeros((size, 1), dtype)
+    return Side(zeros, zeros, zeros[0], zeros[:1])
+
+
+def _tally(index: Array, terms: Array, size: int) -> Array:
+    return kernels.spread(index, index, terms, jnp.ones((size, 1), terms.dtype), size)[:, 0]
+
+
+def _noise_floor(squares: Array, count: Array) -> Array:
+    """The least noise variance that sums of squares can resolve in this precision."""
+    power = squares.sum() / count
+    return 100 * float(jnp.finfo(power.dtype).eps) * jnp.where(power > 0, power, 1)
+
+
+def _update_rows(
+    problem: Problem, terms: Sites, rows: Side, cols: Side, noise: Array
+) -> tuple[Side, Array]:
+    at, size = _cells(problem), problem.shape[0]
+    gram = kernels.spread(*at, terms.precisions, cols.moments / noise[:, None], size)
+    return condition(
+        rows, gram, kernels.spread(*at, terms.shifts, cols.mean / noise[:, None], size)
+    )
+
+
+def _sweep(state: Posterior, problem: Problem) -> Posterior:
+    totals, noise = state.totals, state.noise
+    count = totals.col_counts.sum()
+    stride = jnp.where(state.sweeps > 0, _RELAXATION, 1).astype(noise.dtype)
+
+    def settle(axis: int, side: Side, log_dets: Array) -> tuple[Side, Array]:
+        """Relax the means and refit the prior; also the divergence from it."""
+        before, seen = state[axis].mean, (totals[axis] > 0).astype(count.dtype)
+        side = side._replace(mean=before + stride * (side.mean - before))
+        refitted = refit_prior(side, axis, seen / seen.sum())
+        side = Side(
+            *side[:2],
+            *(
+                jnp.where(state.sweeps >= E("HOLD", 1), a, b)
+                for a, b in zip(refitted[2:], side[2:])
+            ),
+        )
+        return side, seen @ (log_dets + natural(side)[2]) / 2
+
+    terms = sites(problem, state.rows, state.cols)
+    rows, row_divergence = settle(ROWS, *_update_rows(problem, terms, *state[:2], noise))
+    at, size = _cells(problem)[::-1], problem.shape[1]
+    gram = kernels.spread(*at, terms.precisions, rows.moments, size)
+    pull = kernels.spread(*at, terms.shifts, rows.mean, size)
+    updated = condition(state.cols, gram / noise[:, None], pull / noise[:, None])
+    cols, col_divergence = settle(COLS, *updated)
+    divergence = row_divergence + col_divergence
+
+    if problem.is_quadratic:
+        fitted = (cols.moments * gram) @ trace_weights(pull.shape[1], problem.dtype)
+        errors = totals.col_squares - 2 * (cols.mean * pull).sum(1) + fitted
+        errors = jnp.maximum(errors, _noise_floor(totals.col_squares, count) * totals.col_counts)
+        noise = jnp.where(state.sweeps >= E("HN", 1), refit_noise(errors, totals.col_counts), noise)
+        cost = (errors / noise + totals.col_counts * jnp.log(noise)).sum() / 2 + divergence
+    else:  # a sweep late, which saves a pass over the observations
+        cost = terms.cost + state.divergence
+    return state._replace(
+        rows=rows, cols=cols, noise=noise, evidence=-cost / count, divergence=divergence
+    )

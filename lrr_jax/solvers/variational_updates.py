@@ -6,13 +6,11 @@ A cell is the inner product of its row's vector `(1, bias, factors...)` and its 
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .. import kernels
-from ..problems.problem import Problem
 
 ROWS, COLS = 0, 1  # also the position of the 1 in that side's vectors
 PINNED = 1e-20  # the variance of the 1
@@ -31,49 +29,25 @@ class Side(NamedTuple):
         return kernels.outer(self.mean) + self.covariance
 
 
-def trace_weights(width: int) -> np.ndarray:
-    """`(a * b) @ trace_weights(width)` is the trace of the product of two packed matrices."""
-    i, j = np.tril_indices(width)
-    return np.where(i == j, 1, 2).astype(np.int8)
+def trace_weights(width: int, dtype: np.dtype) -> np.ndarray:
+    """`(a * b) @ trace_weights(...)` is the trace of the product of two packed matrices."""
+    return (2 - kernels.pack(np.eye(width))).astype(dtype)  # type: ignore[arg-type, return-value]
 
 
-def logistic_loss(prediction: Array, sign: Array) -> Array:
-    """The one-bit loss; a `sign` between -1 and 1 is the average of answers that disagree."""
-    return jax.nn.softplus(prediction) - (1 + sign) / 2 * prediction
-
-
-def tilt(
-    problem: Problem, sides: tuple[Side, Side], moments: tuple[Array, Array]
-) -> tuple[Array, Array, Array]:
-    """The Gaussian that stands in for each loss, as precision and precision times mean; and the
-    expected loss. Three Gauss-Hermite nodes average over the uncertainty of the prediction."""
-    at = problem.operator.rows, problem.operator.cols
-    mean = kernels.sample(*at, sides[ROWS].mean, sides[COLS].mean)
-    doubled = trace_weights(sides[ROWS].mean.shape[1]).astype(mean.dtype)
-    square = kernels.sample(*at, moments[ROWS], moments[COLS] * doubled[None])
-    reach = jnp.sqrt(3 * jnp.maximum(square - mean**2, 1e-3))
-    (low, centre, high), (left, middle, right) = zip(
-        *(
-            jax.vmap(jax.value_and_grad(problem.loss))(node, problem.values)
-            for node in (mean - reach, mean, mean + reach)
-        ),
-        strict=True,
-    )
-    # A secant, unlike the second derivative at the nodes, cannot miss a bend between them.
-    curvature = jnp.maximum((right - left) / (2 * reach), 0)
-    shift = curvature * mean - (left + 4 * middle + right) / 6
-    weights = problem.weights
-    return weights * curvature, weights * shift, weights @ (low + 4 * centre + high) / 6
+def natural(side: Side) -> tuple[Array, Array, Array]:
+    """The prior's precision times mean, its precision, and the log determinant of its covariance."""
+    return kernels.invert(kernels.pack(side.prior_covariance)[None], side.prior_mean[None])
 
 
 def condition(side: Side, gram: Array, pull: Array) -> tuple[Side, Array]:
-    """The Gaussians given the data's precision and pull, and each one's log determinant over the
-    prior's, negated."""
-    shift, precision, log_det = kernels.invert(
-        kernels.pack(side.prior_covariance)[None], side.prior_mean[None]
-    )
-    mean, covariance, log_dets = kernels.invert(gram + precision, pull + shift)
-    return side._replace(mean=mean, covariance=covariance), log_dets + log_det
+    """The Gaussians given the data's precision and pull, and the log determinant of each one's
+    precision."""
+    shift, precision, _ = natural(side)
+    # Lifting the diagonal by its rounding error keeps a singular Gram matrix positive definite.
+    diagonal = 2 - trace_weights(pull.shape[1], gram.dtype)
+    lift = 1 + _rounding(gram) * diagonal[None]
+    mean, covariance, log_dets = kernels.invert((gram + precision) * lift, pull + shift)
+    return side._replace(mean=mean, covariance=covariance), log_dets
 
 
 def refit_prior(side: Side, axis: int, share: Array) -> Side:
@@ -82,13 +56,14 @@ def refit_prior(side: Side, axis: int, share: Array) -> Side:
     A full covariance does what rotating the factors to their principal axes would do. Directions
     that the data do not support shrink towards no variance, which is how the rank is chosen.
     """
-    free = (np.arange(len(side.prior_mean)) != axis).astype(side.mean.dtype)
+    identity = np.eye(len(side.prior_mean), dtype=share.dtype)
+    one, free = identity[axis], 1 - identity[axis]
     mean = share @ side.mean
     centred = side.mean - mean[None]
     covariance = (centred * share[:, None]).T @ centred + kernels.unpack(share @ side.covariance)
+    keep = np.outer(free, free) * (1 + 4 * _rounding(share) * identity)
     return side._replace(
-        prior_mean=mean * free + (1 - free),
-        prior_covariance=covariance * np.outer(free, free) + np.diag(PINNED * (1 - free)),
+        prior_mean=mean * free + one, prior_covariance=covariance * keep + np.diag(PINNED * one)
     )
 
 
@@ -103,3 +78,7 @@ def refit_noise(errors: Array, counts: Array) -> Array:
     misfit = jnp.where(seen, (errors / common - counts) ** 2 / jnp.where(seen, counts, 1) - 2, 0)
     strength = 2 / jnp.clip(misfit.sum() / total, 1e-6, 1)  # of the prior, in observations
     return (strength * common + errors) / (strength + counts)
+
+
+def _rounding(array: Array) -> float:
+    return 8 * float(jnp.finfo(array.dtype).eps)

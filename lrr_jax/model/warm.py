@@ -1,0 +1,92 @@
+"""Starting a fit from an earlier one."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..data.entries import Entries
+from ..solvers.variational import Posterior
+from ..solvers.variational_updates import Side
+from .estimate import Estimate
+from .labels import locate
+from .layout import pad
+from .model import Model
+from .scaling import Scaling
+
+_PROBES = 10_000  # entries looked up to tell how much of the data is new
+
+
+class Warm(NamedTuple):
+    """The components to go on from, and how hard to look for more, from 0 to 1."""
+
+    estimate: Estimate  # in principal form, with slots for the positions of the new entries
+    novelty: float
+
+
+def carry_over(model: Model, entries: Entries, scaling: Scaling, room: int) -> tuple[Warm, Scaling]:
+    """`model` matched by label to `entries`, and the scaling that it needs for them."""
+    if model.binary != scaling.binary:
+        raise ValueError("start and the data must both be yes/no answers, or both be numbers")
+    if model._scaling.mixed != scaling.mixed:
+        raise ValueError("start was fitted with other units; leave units out")
+    rows, cols = (
+        np.append(np.arange(len(new)) if new.equals(old) else locate(new, old, side), -1)
+        for new, old, side in (
+            (entries.row_labels, model.row_labels, "row"),
+            (entries.col_labels, model.col_labels, "column"),
+        )
+    )
+    if (cols < 0).all():
+        raise ValueError("start has no column label in common with the data")
+    old = model._estimate.principal(min(model.rank, room))
+    old = dataclasses.replace(old, row_slots=old.row_slots[rows], col_slots=old.col_slots[cols])
+    if scaling.mixed:
+        known = old.col_slots < old.col_slots[-1]
+        centre, spread = np.where(known, model._scaling.at(cols), (scaling.centre, scaling.spread))
+        scaling = Scaling(centre, spread, False)
+    elif not scaling.binary:
+        scaling = model._scaling
+    return Warm(old, _novelty(model._entries, entries, rows, cols)), scaling
+
+
+def _novelty(old: Entries, new: Entries, rows: np.ndarray, cols: np.ndarray) -> float:
+    """The share of the `new` entries that `old` lacks, or holds with another value."""
+    probes, width = np.linspace(0, len(new.values) - 1, _PROBES).astype(int), old.shape[1] + 1
+    keys = old.rows.astype(np.int64) * width + old.cols
+    wanted = rows[new.rows[probes]] * width + cols[new.cols[probes]]
+    at = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+    return float(np.mean((keys[at] != wanted) | (old.values[at] != new.values[probes])))
+
+
+def resume(cold: Posterior, warm: Warm, entries: Entries) -> Posterior:
+    """`cold` with the warm components in place of its leading ones, and the others made faint."""
+    cold, old = jax.tree.map(np.array, cold), warm.estimate
+    row_slots, col_slots = (
+        pad(slots[np.append(counts > 0, True)], len(side.mean))
+        for slots, counts, side in zip(
+            (old.row_slots, old.col_slots), entries.counts, (cold.rows, cold.cols), strict=True
+        )
+    )
+    noise = old.noise[col_slots].astype(cold.noise.dtype)
+    # Prior and data weigh the same where the two priors' variances multiply to noise / count.
+    even = noise.mean() * sum(map(np.count_nonzero, entries.counts)) / len(entries.values)
+    faint = np.sqrt(even * max(warm.novelty, 0.005))
+    rows = _overlay(cold.rows, old.rows, row_slots, faint)
+    return cold._replace(
+        rows=rows, cols=_overlay(cold.cols, old.cols, col_slots, faint), noise=noise
+    )
+
+
+def _overlay(cold: Any, old: Any, slots: np.ndarray, variance: float) -> Side:
+    width = len(old.prior_mean)
+    shrink = variance / cold.prior_covariance[-1, -1]
+    mean, prior_mean, prior_covariance = cold.mean, cold.prior_mean, cold.prior_covariance
+    mean[:, width:] *= np.sqrt(shrink)
+    prior_covariance[width:] *= shrink
+    mean[:, :width], prior_mean[:width] = old.mean[slots], old.prior_mean
+    prior_covariance[:width, :width] = old.prior_covariance
+    # A leading block of a packed matrix is a prefix of it.
+    cold.covariance[:, : old.covariance.shape[1]] = old.covariance[slots]
+    return cold
