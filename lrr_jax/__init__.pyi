@@ -37,3 +37,5 @@ from .solvers.result import Result as Result
 from .solvers.result import Status as Status
 from .solvers.solve import solve as solve
 from .solvers.svrg import svrg as svrg
+from .solvers.variational import Posterior as Posterior
+from .solvers.variational import variational as variational

@@ -42,8 +42,10 @@ def has_labels(data: Any) -> bool:
 def _numbers(values: Any, name: str) -> np.ndarray:
     """Floats with NaN for every kind of gap; single precision only if it came that way."""
     array = np.asarray(values)
-    if np.ma.is_masked(values):
-        array = np.where(values.mask, np.nan if array.dtype.kind in "biuf" else None, array)
+    if np.ma.isMaskedArray(values):
+        array = np.where(
+            np.ma.getmaskarray(values), np.nan if array.dtype.kind in "biuf" else None, array
+        )
     if array.dtype == object:
         array = np.where(pd.isna(array), np.nan, array)
         text = next((x for x in array.flat if isinstance(x, str | bytes)), None)
@@ -100,7 +102,7 @@ def _from_triples(triples: tuple[Any, ...]) -> Entries:
 
 def as_index(labels: Any) -> pd.Index:
     """A flat sequence of labels as an index, each label keeping its type."""
-    if np.ma.is_masked(labels):
+    if np.ma.isMaskedArray(labels):
         labels = labels.tolist()
     elif hasattr(labels, "__array__") and not isinstance(labels, pd.Index | pd.Series):
         labels = np.asarray(labels)

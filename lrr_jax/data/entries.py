@@ -24,5 +24,10 @@ class Entries:
     @cached_property
     def counts(self) -> tuple[np.ndarray, np.ndarray]:
         """The number of entries in each row, and in each column."""
-        d1, d2 = self.shape
-        return np.bincount(self.rows, minlength=d1), np.bincount(self.cols, minlength=d2)
+        return _count(self.rows, self.shape[0]), _count(self.cols, self.shape[1])
+
+
+def _count(codes: np.ndarray, size: int) -> np.ndarray:
+    step = max(1 << 18, 4 * size)  # in pieces, since bincount first copies them to 64 bits
+    pieces = (np.bincount(codes[n : n + step], minlength=size) for n in range(0, len(codes), step))
+    return sum(pieces, np.zeros(size, int))

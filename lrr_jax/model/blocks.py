@@ -27,9 +27,9 @@ def _block_sizes(entries: Entries) -> np.ndarray:
     step = max(1, len(rows) // (4 * (d1 + d2)))
     block = _join(rows[::step], cols[::step] + d1, d1 + d2)
     if step > 1:
-        left, right = block[:d1].repeat(entries.counts[0]), block[d1:][cols]
-        apart = np.flatnonzero(left != right)
-        block = _join(left[apart], right[apart], d1 + d2)[block]
+        outside = block != np.bincount(block).argmax()
+        apart = np.flatnonzero(outside[:d1].repeat(entries.counts[0]) | outside[d1:][cols])
+        block = _join(block[rows[apart]], block[cols[apart] + d1], d1 + d2)[block]
     sizes = np.bincount(block[:d1], entries.counts[0]).astype(int)
     return np.sort(sizes[sizes > 0])[::-1]
 

@@ -2,7 +2,9 @@
 
 import dataclasses
 import functools
+import threading
 import time
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -36,22 +38,24 @@ class Programs(NamedTuple):
 def prepare(sizes: Sizes) -> Programs:
     """Start compiling in the background, while the caller sorts the entries."""
 
-    def compiled(function: Any, *arguments: Any) -> Any:
+    def compiled(function: Any, operands: Callable[[Any, Any], tuple[Any, ...]]) -> Any:
         with sizes.precision():
-            lowered = function.lower(*arguments)
+            index = jax.ShapeDtypeStruct((sizes.length,), np.int32)
+            problem = jax.eval_shape(sizes.problem, index, index, index.update(dtype=sizes.dtype))
+            directions = jax.ShapeDtypeStruct((sizes.shape[1], sizes.room), sizes.dtype)
+            with tracing:  # one at a time, so that `begin` is traced once
+                lowered = function.lower(*operands(problem, directions))
         try:  # where XLA still has its older code generator, that takes half as long
             return lowered.compile({"xla_cpu_use_fusion_emitters": False})
         except jax.errors.JaxRuntimeError:
             return lowered.compile()
 
-    with sizes.precision():
-        index, values = (jax.ShapeDtypeStruct((sizes.length,), t) for t in (np.int32, sizes.dtype))
-        problem = jax.eval_shape(sizes.problem, index, index, values)
-        directions = jax.ShapeDtypeStruct((sizes.shape[1], sizes.room), sizes.dtype)
-        state = variational.begin.eval_shape(problem, directions)
-    pool = ThreadPoolExecutor(2)
-    begin = pool.submit(compiled, variational.begin, problem, directions)
-    advance = pool.submit(compiled, variational.advance, state, problem, 1, 1.0)
+    def resumed(problem: Any, directions: Any) -> tuple[Any, ...]:
+        return variational.begin.eval_shape(problem, directions), problem, 1, 1.0
+
+    pool, tracing = ThreadPoolExecutor(2), threading.Lock()
+    begin = pool.submit(compiled, variational.begin, lambda *operands: operands)
+    advance = pool.submit(compiled, variational.advance, resumed)
     pool.shutdown(wait=False)
     return Programs(begin, advance)
 

@@ -26,6 +26,7 @@ from .scaling import Scaling
 FORMAT, VERSION = "lrr-jax model", 1
 _HEADER = "model.json"
 _SIDE = ("mean", "covariance", "prior_mean", "prior_covariance")
+_PLAIN = str | int | float | tuple | None
 _DAMAGE = (zipfile.BadZipFile, zlib.error, pa.ArrowException, EOFError, OSError, RuntimeError)
 
 
@@ -137,7 +138,7 @@ def _describe(labels: pd.Index, member: str, members: dict[str, bytes]) -> dict[
     level = {"name": _plain(labels.name)}
     if isinstance(labels, pd.RangeIndex):
         return level | {"range": [labels.start, labels.stop, labels.step]}
-    if labels.dtype == object and all(isinstance(x, str | int | float | tuple) for x in labels):
+    if labels.dtype == object and all(isinstance(x, _PLAIN) for x in labels):
         return level | {"values": [_plain(label) for label in labels]}
     try:
         table = pa.Table.from_pandas(labels.to_frame(index=False, name="label"))

@@ -1,6 +1,6 @@
 """Variational Bayes for sampled entries: biases, factors, penalties and noise, with no tuning."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .. import kernels
-from ..problems.checks import check_rank, require
+from ..problems.checks import check_rank, positive
 from ..problems.factors import Factors
 from ..problems.operators import Sampling
 from ..problems.problem import Problem
@@ -27,16 +27,11 @@ from .variational_updates import (
     refit_prior,
     trace_weights,
 )
-import os
 
-E = lambda k, d: float(os.environ.get(k, d))
-
-MAX_SWEEPS, TOLERANCE = 500, E("TOL", 1e-4)
-_RELAXATION = E("OM", 1.3)  # the means move this many times their step: successive over-relaxation
-_POWER_STEPS = int(E("PW", 3))
-_FIRST_NOISE = E(
-    "FN", 0.1
-)  # of the variance; starting low keeps weak components from being pruned early
+MAX_SWEEPS, TOLERANCE = 500, 1e-3
+_RELAXATION = 1.3  # the means move this many times their step: successive over-relaxation
+_POWER_STEPS = 3
+_FIRST_NOISE = 0.3  # of the variance; starting low keeps weak components from being pruned early
 _CALM = 2  # sweeps in a row that must gain less than the tolerance
 _POLISH = 20  # sweeps after the noise has fallen below what sums can resolve
 
@@ -91,8 +86,7 @@ def variational(
     if not isinstance(problem.operator, Sampling):
         raise ValueError("variational needs sampled entries: a completion or one_bit problem")
     shape = (problem.shape[1], check_rank(rank, problem.shape))
-    valid = require(jnp.asarray(tolerance) >= 0, "tolerance must not be negative")
-    valid &= require(jnp.asarray(max_sweeps) >= 1, "max_sweeps must be at least 1")
+    valid = positive("tolerance", tolerance, or_zero=True) & positive("max_sweeps", max_sweeps)
     start = begin(problem, jax.random.normal(key, shape, problem.dtype))
     start = start._replace(status=jnp.where(valid, start.status, int(Status.INVALID_INPUT)))
     return advance(start, problem, max_sweeps, tolerance)
@@ -121,21 +115,17 @@ def begin(problem: Problem, directions: Float[Array, "d2 rank"]) -> Posterior:
     floor = _noise_floor(squares, count)
     variance = jnp.maximum(weighted @ signal / count, floor)
 
+    # Dividing by the counts keeps the busiest rows and columns from taking over.
+    row_sizes, col_sizes = ((x + x.mean() / 4)[:, None] for x in (row_counts, col_counts))
+
     def power_step(_: int, v: Array) -> Array:
-        # Dividing by the counts keeps the busiest rows and columns from taking over.
-        u = (
-            kernels.spread(rows, cols, weighted, v, d1)
-            / (row_counts + count / d1 * E("RG", 0.25))[:, None]
-        )
-        v = (
-            kernels.spread(cols, rows, weighted, u, d2)
-            / (col_counts + count / d2 * E("RG", 0.25))[:, None]
-        )
+        u = kernels.spread(rows, cols, weighted, v, d1) / row_sizes
+        v = kernels.spread(cols, rows, weighted, u, d2) / col_sizes
         sizes, axes = jnp.linalg.eigh(v.T @ v, symmetrize_input=False)
         least = jnp.maximum(1e-6 * sizes[-1], jnp.finfo(dtype).tiny)
         return v @ (axes * lax.rsqrt(jnp.maximum(sizes, least))[None])[:, ::-1]
 
-    spread = jnp.sqrt(E("SP", 1) * variance / rank)  # the variance of one factor
+    spread = jnp.sqrt(variance / rank)  # the variance of one factor
     v = lax.fori_loop(0, _POWER_STEPS, power_step, directions)
     v *= jnp.sqrt(spread * (col_counts > 0).sum(dtype=dtype))
 
@@ -239,20 +229,16 @@ def _update_rows(
 def _sweep(state: Posterior, problem: Problem) -> Posterior:
     totals, noise = state.totals, state.noise
     count = totals.col_counts.sum()
-    stride = jnp.where(state.sweeps > 0, _RELAXATION, 1).astype(noise.dtype)
+
+    def later(new: Any, first: Any) -> Any:
+        """The first sweep starts too far off to overshoot, or to judge priors and noise by."""
+        return jax.tree.map(lambda a, b: jnp.where(state.sweeps > 0, a, b), new, first)
 
     def settle(axis: int, side: Side, log_dets: Array) -> tuple[Side, Array]:
         """Relax the means and refit the prior; also the divergence from it."""
-        before, seen = state[axis].mean, (totals[axis] > 0).astype(count.dtype)
-        side = side._replace(mean=before + stride * (side.mean - before))
-        refitted = refit_prior(side, axis, seen / seen.sum())
-        side = Side(
-            *side[:2],
-            *(
-                jnp.where(state.sweeps >= E("HOLD", 1), a, b)
-                for a, b in zip(refitted[2:], side[2:])
-            ),
-        )
+        before, seen = state[:2][axis].mean, (totals[axis] > 0).astype(count.dtype)
+        side = side._replace(mean=later(before + _RELAXATION * (side.mean - before), side.mean))
+        side = Side(*side[:2], *later(refit_prior(side, axis, seen / seen.sum()), side[2:]))
         return side, seen @ (log_dets + natural(side)[2]) / 2
 
     terms = sites(problem, state.rows, state.cols)
@@ -268,7 +254,7 @@ def _sweep(state: Posterior, problem: Problem) -> Posterior:
         fitted = (cols.moments * gram) @ trace_weights(pull.shape[1], problem.dtype)
         errors = totals.col_squares - 2 * (cols.mean * pull).sum(1) + fitted
         errors = jnp.maximum(errors, _noise_floor(totals.col_squares, count) * totals.col_counts)
-        noise = jnp.where(state.sweeps >= E("HN", 1), refit_noise(errors, totals.col_counts), noise)
+        noise = later(refit_noise(errors, totals.col_counts), noise)
         cost = (errors / noise + totals.col_counts * jnp.log(noise)).sum() / 2 + divergence
     else:  # a sweep late, which saves a pass over the observations
         cost = terms.cost + state.divergence

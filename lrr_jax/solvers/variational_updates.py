@@ -50,8 +50,8 @@ def condition(side: Side, gram: Array, pull: Array) -> tuple[Side, Array]:
     return side._replace(mean=mean, covariance=covariance), log_dets
 
 
-def refit_prior(side: Side, axis: int, share: Array) -> Side:
-    """The prior of greatest evidence, with `share` the weight of each row.
+def refit_prior(side: Side, axis: int, share: Array) -> tuple[Array, Array]:
+    """The prior mean and covariance of greatest evidence, with `share` the weight of each row.
 
     A full covariance does what rotating the factors to their principal axes would do. Directions
     that the data do not support shrink towards no variance, which is how the rank is chosen.
@@ -62,9 +62,7 @@ def refit_prior(side: Side, axis: int, share: Array) -> Side:
     centred = side.mean - mean[None]
     covariance = (centred * share[:, None]).T @ centred + kernels.unpack(share @ side.covariance)
     keep = np.outer(free, free) * (1 + 4 * _rounding(share) * identity)
-    return side._replace(
-        prior_mean=mean * free + one, prior_covariance=covariance * keep + np.diag(PINNED * one)
-    )
+    return mean * free + one, covariance * keep + np.diag(PINNED * one)
 
 
 def refit_noise(errors: Array, counts: Array) -> Array:

@@ -1,0 +1,142 @@
+"""Nine million ratings at rank 16: `lrr.fit` against libmf, cmfrec and Surprise.
+
+Each peer has the penalty and step that reached the stated accuracy soonest in a search scored on
+the test set, and the fewest iterations that reach it. `lrr.fit` has no penalty or step to set.
+"""
+
+import contextlib
+import io
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lrr_jax.data.atomic import atomic_write
+
+from .. import workloads
+from ..workloads import Entries
+
+Contestant = tuple[Callable[[], Any], Callable[[Any], float]]
+
+RANK, THREADS = 16, 2
+WORKLOADS: dict[str, dict[str, Any]] = {
+    "ratings": {},
+    "one-bit": {"one_bit": True},
+    "tenth": {"shape": (22_000, 3_200), "count": 1_000_000},  # as dense as the whole
+}
+
+
+def load(name: str) -> tuple[Entries, Entries]:
+    """The workload, kept on disk: making it takes more time and memory than fitting it."""
+    path = Path(tempfile.gettempdir()) / f"lrr-benchmark-{name}.npz"
+    if not path.exists():
+        from concurrent.futures import ProcessPoolExecutor
+        from multiprocessing import get_context
+
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            train, test = pool.submit(workloads.ratings, 0, **WORKLOADS[name]).result()
+        with atomic_write(path) as file:
+            np.savez(file, *train, *test)
+    with np.load(path) as stored:
+        arrays = list(stored.values())
+    return Entries(*arrays[:3]), Entries(*arrays[3:])
+
+
+def error(name: str, test: Entries, predictions: np.ndarray) -> float:
+    """The RMSE, or the log loss of predicted log odds."""
+    if name == "one-bit":
+        return float(np.logaddexp(0, -test.values * predictions).mean())
+    return float(np.sqrt(np.mean((predictions - test.values) ** 2)))
+
+
+def ours(name: str, **options: Any) -> Contestant:
+    from scipy.special import logit
+
+    from lrr_jax import fit
+
+    train, test = load(name)
+
+    def score(model: Any) -> float:
+        at = test.rows, test.cols
+        return error(
+            name, test, logit(model.predict_proba(*at)) if model.binary else model.predict(*at)
+        )
+
+    return lambda: fit(train, RANK, progress=False, **options), score
+
+
+def libmf(name: str, penalty: float, **options: Any) -> Contestant:
+    with contextlib.redirect_stdout(io.StringIO()):
+        from libmf import mf
+
+    train, test = load(name)
+    options |= {"lambda_p1": 0, "lambda_q1": 0, "lambda_p2": penalty, "lambda_q2": penalty}
+    loss = mf.P_LR_MFC if name == "one-bit" else mf.P_L2_MFR
+
+    def run() -> Any:
+        engine = mf.MF(fun=loss, k=RANK, nr_threads=THREADS, quiet=True, **options)
+        engine.fit(np.stack(train, axis=1, dtype=np.float32))
+        return engine.model
+
+    def score(model: Any) -> float:
+        u, v = (
+            np.ctypeslib.as_array(x, (d, RANK)) for x, d in ((model.P, model.m), (model.Q, model.n))
+        )
+        return error(name, test, np.nan_to_num(np.einsum("nk,nk->n", u[test.rows], v[test.cols])))
+
+    return run, score
+
+
+def cmfrec(**options: Any) -> Contestant:
+    from cmfrec import CMF
+    from scipy.sparse import coo_matrix
+    from threadpoolctl import threadpool_limits
+
+    train, test = load("ratings")
+    options |= {"user_bias": False, "item_bias": False, "precompute_for_predictions": False}
+
+    def run() -> Any:
+        engine = CMF(k=RANK, nthreads=THREADS, finalize_chol=False, verbose=False, **options)
+        with threadpool_limits(1, "blas"):  # its own threads each call BLAS
+            return engine.fit(coo_matrix((train.values, (train.rows, train.cols))))
+
+    return run, lambda model: error("ratings", test, model.predict(test.rows, test.cols))
+
+
+def surprise(name: str, **options: Any) -> Contestant:
+    from surprise import SVD, Dataset, Reader
+
+    train, test = load(name)
+
+    def run() -> Any:
+        lines = [(*line, None) for line in zip(*(x.tolist() for x in train), strict=True)]
+        trainset = Dataset(Reader(rating_scale=(-99, 99))).construct_trainset(lines)
+        return SVD(n_factors=RANK, biased=False, random_state=0, **options).fit(trainset)
+
+    def score(model: Any) -> float:
+        cells = zip(test.rows.tolist(), test.cols.tolist(), strict=True)
+        return error(name, test, np.array([model.predict(*cell).est for cell in cells]))
+
+    return run, score
+
+
+CASES: dict[str, dict[str, Callable[[], Contestant]]] = {
+    "ratings, to test RMSE 0.55": {
+        "lrr_jax": partial(ours, "ratings", max_sweeps=3),
+        "libmf": partial(libmf, "ratings", 0.02, eta=0.2, nr_bins=20, nr_iters=12),
+        "cmfrec": partial(cmfrec, lambda_=3.0, niter=6),
+        "scikit-surprise": partial(surprise, "ratings", lr_all=0.01, reg_all=0.02, n_epochs=20),
+    },
+    "ratings, to the end": {
+        "lrr_jax": partial(ours, "ratings"),
+        "cmfrec": partial(cmfrec, lambda_=3.0, niter=15),
+    },
+    "one-bit ratings, to log loss 0.535": {
+        "lrr_jax": partial(ours, "one-bit", max_sweeps=3),
+        "libmf": partial(libmf, "one-bit", 0.02, eta=0.2, nr_bins=20, nr_iters=16),
+    },
+    "a tenth of the ratings, to the end": {"lrr_jax": partial(ours, "tenth")},
+}

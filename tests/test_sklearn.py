@@ -1,0 +1,43 @@
+"""The scikit-learn imputer."""
+
+import numpy as np
+import pytest
+from tables import draw, frame, rms
+
+pytest.importorskip("sklearn")
+
+from sklearn.impute import SimpleImputer
+from sklearn.linear_model import Ridge
+from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from lrr_jax.sklearn import LowRankImputer
+
+
+@parametrize_with_checks([LowRankImputer(rank=1)])  # one rank, so that few programs compile
+def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+def test_in_a_pipeline_with_frames():
+    table, _, truth = draw()
+    data, target = frame(table).rename(columns=str), truth[:, 0] - truth[:, 1]
+    ours, means = (
+        make_pipeline(imputer, Ridge(100))
+        .set_output(transform="pandas")
+        .fit(data[:80], target[:80])
+        for imputer in (LowRankImputer(), SimpleImputer())
+    )
+    filled = ours[0].transform(data[80:])
+    assert filled.where(data.notna()).equals(data[80:].rename_axis(columns=None))
+    errors = [rms(pipeline.predict(data[80:]) - target[80:]) for pipeline in (ours, means)]
+    assert errors[0] < errors[1] / 2
+
+
+def test_an_empty_column_is_kept_and_a_mask_is_honoured():
+    table = draw()[0]
+    table[:, 5] = np.nan
+    filled = LowRankImputer().fit_transform(table)
+    assert np.isfinite(filled).all()
+    masked = np.ma.array(np.nan_to_num(table), mask=np.isnan(table))
+    np.testing.assert_array_equal(LowRankImputer().fit_transform(masked), filled)

@@ -1,0 +1,142 @@
+"""The model file."""
+
+import dataclasses
+import datetime
+import io
+import json
+import pickle
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from tables import answers, draw, frame
+
+import lrr_jax as lrr
+
+VERSION_1 = Path(__file__).parent / "fixtures" / "model-v1.lrr"
+
+
+def rewritten(path, change):
+    """A copy of the version-1 file after `change(members)`."""
+    with zipfile.ZipFile(VERSION_1) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    change(members)
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return path
+
+
+@pytest.mark.parametrize(
+    "table", [draw()[0], frame(draw()[0] * 2.0 ** np.arange(60)), answers()[0]]
+)
+def test_a_loaded_model_answers_exactly_as_the_saved_one(table, tmp_path):
+    model = lrr.fit(table)
+    model.save(tmp_path / "first")
+    loaded = lrr.load(tmp_path / "first")
+    assert (repr(loaded), type(loaded.complete())) == (repr(model), type(model.complete()))
+    rows, cols = model.row_labels[:9], model.col_labels[:9]
+    for ask in (
+        lambda m: m.predict(rows, cols, return_std=True),
+        lambda m: m.top_k(rows),
+        lambda m: m.transform(table[:3]),
+        lambda m: lrr.fit(table, start=m, max_sweeps=1).complete(),
+    ):
+        np.testing.assert_array_equal(ask(loaded), ask(model))
+    loaded.save(tmp_path / "second")
+    assert (tmp_path / "first").read_bytes() == (tmp_path / "second").read_bytes()
+
+
+def relabelled(labels):
+    model = lrr.fit(pd.DataFrame([[1.0, 2.0], [2.0, 4.0], [3.0, np.nan]]))
+    entries = dataclasses.replace(model._entries, row_labels=labels)
+    return dataclasses.replace(model, _entries=entries)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.Index(["007", "é\0", ""], name="=name"),
+        pd.Index([10, 20, 2**40], name=3),
+        pd.Index([2**70, "1", (1, "a")]),
+        pd.Index([1, 2.5, None], dtype=object),
+        pd.Index([datetime.date(2020, 1, day) for day in (1, 2, 3)]),
+        pd.to_datetime(["2020", "2021", "2022"]).tz_localize("Europe/Rome"),
+        pd.period_range("2020-01", periods=3, freq="M"),
+        pd.interval_range(0, 3),
+        pd.CategoricalIndex(["b", "a", "b"], ["b", "a", "c"], ordered=True),
+        pd.MultiIndex.from_arrays([["x", "x", "y"], [1, 2, 1]], names=["day", None]),
+        pd.RangeIndex(5, 11, 2),
+    ],
+    ids=lambda labels: str(labels.dtype),
+)
+def test_labels_keep_their_types(labels, tmp_path):
+    relabelled(labels).save(tmp_path / "model")
+    pd.testing.assert_index_equal(lrr.load(tmp_path / "model").row_labels, labels, exact=True)
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    path = tmp_path / "model"
+    path.write_text("old")
+    with pytest.raises(ValueError, match="cannot save the label"):
+        relabelled(pd.Index([object(), 1, 2])).save(path)
+
+    def full_disk(*args, **kwargs):
+        raise OSError("no space")
+
+    monkeypatch.setattr(np, "save", full_disk)
+    with pytest.raises(OSError, match="no space"):
+        lrr.load(VERSION_1).save(path)
+    assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("model", "old")]
+
+
+def test_version_1_stays_readable():
+    """The file holds a fit to the products of 1..6 and (1, 3, 2, 5), with two cells left out."""
+    model = lrr.load(VERSION_1)
+    assert (model.rank, model.row_labels.tolist()) == (1, ["01", "02", "03", "04", "05", "06"])
+    np.testing.assert_allclose(model.predict(["02", "04"], [10, 2**40]), [2, 20], atol=1e-6)
+    np.testing.assert_allclose(model.complete(), np.outer(np.arange(1, 7), [1, 3, 2, 5]), atol=1e-6)
+
+
+def test_truncation_or_a_flipped_byte_is_refused_or_harmless(tmp_path):
+    content, path, expected = VERSION_1.read_bytes(), tmp_path / "model", lrr.load(VERSION_1)
+    for n in range(2, len(content), 61):
+        path.write_bytes(content[:n])
+        with pytest.raises(ValueError, match="truncated"):
+            lrr.load(path)
+        path.write_bytes(content[:n] + bytes([content[n] ^ 0xFF]) + content[n + 1 :])
+        try:
+            model = lrr.load(path)
+        except ValueError:
+            continue
+        assert model.complete().equals(expected.complete())
+
+
+def test_foreign_files_are_refused(tmp_path):
+    np.savez(tmp_path / "arrays.npz", x=np.ones(3))
+    for name, content in {"empty": b"", "text": b"a,b\n1,2\n", "pickle": pickle.dumps({})}.items():
+        (tmp_path / name).write_bytes(content)
+    rewritten(tmp_path / "other", lambda members: members.update({"model.json": b"[]"}))
+    for path in tmp_path.iterdir():
+        with pytest.raises(ValueError, match="not an lrr-jax model file"):
+            lrr.load(path)
+
+
+def test_a_newer_file_is_refused(tmp_path):
+    def bump(members):
+        members["model.json"] = json.dumps(json.loads(members["model.json"]) | {"version": 2})
+
+    with pytest.raises(ValueError, match="version 2, newer"):
+        lrr.load(rewritten(tmp_path / "model", bump))
+
+
+@pytest.mark.parametrize("array", [np.ones(2), np.full(5, np.nan), np.array([{}] * 5)])
+def test_arrays_that_do_not_belong_are_refused(array, tmp_path):
+    np.save(file := io.BytesIO(), array)
+    path = rewritten(
+        tmp_path / "model", lambda members: members.update({"noise.npy": file.getvalue()})
+    )
+    with pytest.raises(ValueError, match="damaged"):
+        lrr.load(path)
