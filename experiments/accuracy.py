@@ -107,7 +107,7 @@ PEERS: dict[str, dict[str, list[Method]]] = {
         "Surprise SVD++": [partial(surprise, "SVDpp", random_state=0)],
         "cmfrec": [cmfrec],
         "cmfrec, tuned": [
-            partial(cmfrec, k=20, lambda_=x) for x in (3.0, 10.0, 30.0, 1e2, 2e2, 4e2)
+            partial(cmfrec, lambda_=float(x)) for x in (7, 10, 14, 20, 100, 140, 200, 280)
         ],
     },
     "table": {
@@ -121,7 +121,7 @@ PEERS: dict[str, dict[str, list[Method]]] = {
 def measure(folder: Path, seed: int, peers: bool) -> Iterator[dict[str, Any]]:
     for data, read in DATASETS.items():
         split = read(folder, seed)
-        yield {"data": data, "method": "lrr-jax", **ours(split)}
+        yield {"data": data, "method": "lrr.fit", **ours(split)}
         for name, settings in PEERS[split.kind].items() if peers else ():
             with warnings.catch_warnings(action="ignore"):
                 best = min(error(split, method(split)) for method in settings)

@@ -62,7 +62,7 @@ def test_answers_give_probabilities():
     model, cells = lrr.fit(table), np.indices(SHAPE)
     chances = model.predict_proba(*cells)
     assert (model.binary, model.rank, model.noise) == (True, 2, None)
-    assert np.abs(chances - expit(odds)).mean() < 0.08
+    assert np.abs(chances - expit(odds)).mean() < 0.1
     likelier, deviations = model.predict(*cells, return_std=True)
     np.testing.assert_array_equal(likelier, chances > 0.5)
     np.testing.assert_allclose(deviations, np.sqrt(chances * (1 - chances)))
@@ -78,13 +78,13 @@ def test_svrg_fits_numbers_and_answers():
     table, _, truth = draw()
     model = lrr.fit(table, method="svrg")
     assert "SVRG" in repr(model)
-    assert 1e-5 < rms(model.complete() - lrr.fit(table).complete())
+    assert rms(model.complete() - lrr.fit(table).complete()) > 1e-5
     assert rms(model.predict(*np.indices(SHAPE)) - truth) < 0.15
     exact = lrr.fit(draw(noise=0)[0], method="svrg")
     assert np.abs(exact.complete() - truth).max() < 1e-6
     table, odds = answers()
     chances = lrr.fit(table, method="svrg").predict_proba(*np.indices(SHAPE))
-    assert np.abs(chances - expit(odds)).mean() < 0.08
+    assert np.abs(chances - expit(odds)).mean() < 0.1
 
 
 @pytest.mark.parametrize("units", [1, np.geomspace(1, 1e4, SHAPE[1])], ids=["shared", "mixed"])

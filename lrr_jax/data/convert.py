@@ -43,9 +43,8 @@ def _numbers(values: Any, name: str) -> np.ndarray:
     """Floats with NaN for every kind of gap; single precision only if it came that way."""
     array = np.asarray(values)
     if np.ma.isMaskedArray(values):
-        array = np.where(
-            np.ma.getmaskarray(values), np.nan if array.dtype.kind in "biuf" else None, array
-        )
+        gap: Any = np.nan if array.dtype.kind in "biuf" else None
+        array = np.where(np.ma.getmaskarray(values), gap, array)
     if array.dtype == object:
         array = np.where(pd.isna(array), np.nan, array)
         text = next((x for x in array.flat if isinstance(x, str | bytes)), None)

@@ -9,7 +9,7 @@ from ..data.notices import warn
 
 
 def warn_if_disconnected(entries: Entries) -> None:
-    """Sparse data always have a few stray cells, which are as good as unseen and pass in silence."""
+    """Sparse data always have a few stray cells; those are as good as unseen, and pass."""
     sizes = _block_sizes(entries)
     outside = sizes[1:].sum()
     if outside and (outside >= 0.02 * sizes[0] or sizes[1] >= 20):

@@ -21,7 +21,7 @@ def slots(counts: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """A Gaussian for each observed row and column; the last of each, the prior, serves all others."""
+    """A Gaussian for each observed row and column; the last, the prior, serves all others."""
 
     rows: Any  # a Side of NumPy arrays
     cols: Any

@@ -45,7 +45,7 @@ def fit(
         start: An earlier model to start from; its rows and columns are matched by label.
         max_sweeps: The most passes over the rows and columns.
         tolerance: Stop when sweeps add less evidence than this, in nats for each observation.
-        progress: Whether to show a bar; by default, on a terminal once the fit takes a while.
+        progress: Whether to show a bar; by default, on long fits in a terminal or notebook.
 
     >>> table = np.outer([1.0, 2, 3, 4, 5, 6], [1.0, 3, 2, 5, 4])
     >>> table[3, 2] = np.nan

@@ -65,7 +65,8 @@ def lay_out(entries: Entries, scaling: Scaling, sizes: Sizes, col_slots: np.ndar
     values, weights = scaling.standardise(entries, sizes.dtype), None
     if sizes.length > len(values):
         weights = pad(np.ones_like(values), sizes.length, "constant")
-    return sizes.problem(*(pad(x, sizes.length) for x in (rows, cols, values)), weights)
+    rows, cols, values = (pad(x, sizes.length) for x in (rows, cols, values))
+    return sizes.problem(rows, cols, values, weights)
 
 
 def to_host(side: Side, slot: np.ndarray) -> Side:

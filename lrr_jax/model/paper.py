@@ -18,6 +18,7 @@ from .layout import pad, padded, to_estimate
 from .running import Options
 from .search import Found
 
+_BATCHES = 8  # few, as each step of Algorithm 1 multiplies by the snapshot's whole gradient
 _PASSES_A_SWEEP = 3  # what an epoch of SVRG reads by default
 
 
@@ -29,13 +30,14 @@ def refit(found: Found, entries: Entries, options: Options) -> Found:
     rows, cols = padded(guide.rows, d1), padded(guide.cols, d2)
     # No gradient is known more closely than the noise allows.
     least = 3 * float(np.finfo(guide.noise.dtype).eps)
-    tolerance = max(options.tolerance * float(guide.noise.mean()) ** 0.5, least)
+    tolerance = max(3 * options.tolerance * float(guide.noise.mean()) ** 0.5, least)
     with found.sizes.precision():
         rest, ridge = _remainder(found.problem, Factors(rows.mean, cols.mean), pad(guide.noise, d2))
         result = svrg(
             jax.random.key(options.seed),
             rest,
             initialize(rest, found.rank),
+            batch_size=rest.size // _BATCHES,
             ridge=ridge,
             precondition=True,
             max_passes=_PASSES_A_SWEEP * options.max_sweeps,

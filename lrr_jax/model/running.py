@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from ..data.entries import Entries
 from ..problems.problem import Problem
@@ -69,7 +70,8 @@ def sweep(state: Posterior, problem: Problem, sizes: Sizes, options: Options) ->
     """Sweep to the end in chunks of about a second, so that Ctrl-C and the bar get their turn."""
     _, max_sweeps, tolerance, progress = options
     advance, done, chunk = prepare(sizes).advance.result(), 0, 3
-    hidden = None if progress is None else not progress
+    watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    hidden = not (watched if progress is None else progress)
     with tqdm(desc="fit", unit=" sweeps", disable=hidden, delay=0 if progress else 2) as bar:
         while done < max_sweeps and int(state.status) == Status.OUT_OF_BUDGET:
             began = time.perf_counter()

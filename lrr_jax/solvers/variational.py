@@ -1,6 +1,6 @@
 """Variational Bayes for sampled entries: biases, factors, penalties and noise, with no tuning."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,8 +30,8 @@ from .variational_updates import (
 
 MAX_SWEEPS, TOLERANCE = 500, 1e-3
 _RELAXATION = 1.3  # the means move this many times their step: successive over-relaxation
-_POWER_STEPS = 3
-_FIRST_NOISE = 0.3  # of the variance; starting low keeps weak components from being pruned early
+_POWER_STEPS = 3  # twice as many for other losses than the squared one, whose sweeps cost more
+_FIRST_NOISE = 0.1  # of the variance; starting low keeps weak components from being pruned early
 _CALM = 2  # sweeps in a row that must gain less than the tolerance
 _POLISH = 20  # sweeps after the noise has fallen below what sums can resolve
 
@@ -126,7 +126,7 @@ def begin(problem: Problem, directions: Float[Array, "d2 rank"]) -> Posterior:
         return v @ (axes * lax.rsqrt(jnp.maximum(sizes, least))[None])[:, ::-1]
 
     spread = jnp.sqrt(variance / rank)  # the variance of one factor
-    v = lax.fori_loop(0, _POWER_STEPS, power_step, directions)
+    v = lax.fori_loop(0, _POWER_STEPS * (1 if problem.is_quadratic else 2), power_step, directions)
     v *= jnp.sqrt(spread * (col_counts > 0).sum(dtype=dtype))
 
     def side(axis: int, biases: Array, centre: ArrayLike, factors: Array) -> Side:
@@ -230,15 +230,15 @@ def _sweep(state: Posterior, problem: Problem) -> Posterior:
     totals, noise = state.totals, state.noise
     count = totals.col_counts.sum()
 
-    def later(new: Any, first: Any) -> Any:
-        """The first sweep starts too far off to overshoot, or to judge priors and noise by."""
-        return jax.tree.map(lambda a, b: jnp.where(state.sweeps > 0, a, b), new, first)
+    def later(new: Array, first: Array) -> Array:
+        """The first sweep starts too far off to overshoot, or to judge the noise by."""
+        return jnp.where(state.sweeps > 0, new, first)
 
     def settle(axis: int, side: Side, log_dets: Array) -> tuple[Side, Array]:
         """Relax the means and refit the prior; also the divergence from it."""
         before, seen = state[:2][axis].mean, (totals[axis] > 0).astype(count.dtype)
         side = side._replace(mean=later(before + _RELAXATION * (side.mean - before), side.mean))
-        side = Side(*side[:2], *later(refit_prior(side, axis, seen / seen.sum()), side[2:]))
+        side = Side(*side[:2], *refit_prior(side, axis, seen / seen.sum()))
         return side, seen @ (log_dets + natural(side)[2]) / 2
 
     terms = sites(problem, state.rows, state.cols)

@@ -1,7 +1,7 @@
 """The Gaussian that stands in for each observation's loss in a sweep of variational Bayes."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +37,8 @@ def sites(problem: Problem, rows: Side, cols: Side) -> Sites:
     doubled = trace_weights(rows.mean.shape[1], problem.dtype)
     square = kernels.sample(*at, rows.moments, cols.moments * doubled[None])
     variance = jnp.maximum(square - mean**2, 0)
-    if jax.tree.structure(problem.loss) == jax.tree.structure(logistic_loss()):
+    kind: Any = jax.tree.structure(problem.loss)
+    if kind == jax.tree.structure(logistic_loss()):
         loss, slope, curvature = _logistic(problem.values, mean, variance)
     else:
         loss, slope, curvature = _by_quadrature(problem, mean, variance)
@@ -47,8 +48,8 @@ def sites(problem: Problem, rows: Side, cols: Side) -> Sites:
 def _logistic(signs: Array, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
     """The expected loss is close to `s * loss(mean / s)`, for the flattening factor s.
 
-    The curvature is twice its derivative in the variance. It fades more slowly than the loss's
-    own, which keeps steps stable where answers are nearly unanimous.
+    Its second derivative in the mean, and twice its derivative in the variance, both stand for the
+    curvature. The first alone is unstable on unanimous answers, the second alone shrinks too much.
     """
     inverse = jax.lax.rsqrt(1 + SPREAD * variance)
     size = jnp.abs(mean) * inverse
@@ -56,7 +57,8 @@ def _logistic(signs: Array, mean: Array, variance: Array) -> tuple[Array, Array,
     tail, surprise = odds / (1 + odds), jnp.log(1 + odds)
     loss = surprise / inverse + (jnp.abs(mean) - signs * mean) / 2
     slope = jnp.sign(mean) * (0.5 - tail) - signs / 2
-    return loss, slope, SPREAD * inverse * (surprise + size * tail)
+    curvatures = tail * (1 - tail) + SPREAD * (surprise + size * tail)
+    return loss, slope, inverse * curvatures / 2
 
 
 def _by_quadrature(problem: Problem, mean: Array, variance: Array) -> tuple[Array, Array, Array]:

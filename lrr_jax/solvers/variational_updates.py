@@ -1,7 +1,7 @@
 """The closed-form steps of variational Bayes: one side's Gaussians, its prior, and the noise.
 
 A cell is the inner product of its row's vector `(1, bias, factors...)` and its column's
-`(bias, 1, factors...)`. The 1 is a coordinate with no variance, so biases need no code of their own.
+`(bias, 1, factors...)`. The 1 is a coordinate with no variance, so biases are no special case.
 """
 
 from typing import NamedTuple
@@ -35,7 +35,7 @@ def trace_weights(width: int, dtype: np.dtype) -> np.ndarray:
 
 
 def natural(side: Side) -> tuple[Array, Array, Array]:
-    """The prior's precision times mean, its precision, and the log determinant of its covariance."""
+    """The prior's precision times mean, its precision, and its covariance's log determinant."""
     return kernels.invert(kernels.pack(side.prior_covariance)[None], side.prior_mean[None])
 
 
