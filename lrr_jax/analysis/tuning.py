@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
 
 from ..problems.checks import numeric, positive_integer, require
+from ..problems.factors import Factors
+from ..problems.losses import as_pytree
 from ..problems.problem import Problem, loss
 from ..solvers.batches import batch_count
 from ..solvers.initialize import initialize
@@ -38,11 +41,12 @@ def tune(
     inner_steps: Sequence[int] | None = None,
     folds: int = 3,
     max_passes: float = 40,
+    initializer: Callable[[Problem, int], Factors] = initialize,
     **options: Any,
 ) -> Tuning:
     """The settings under which `solver` lowers the loss on held-out observations soonest.
 
-    Each fold holds out another tenth, starts from `initialize` on the rest, and runs all step
+    Each fold holds out another tenth, starts from `initializer` on the rest, and runs all step
     sizes in one `vmap`. The score is the mean logarithm, over the passes, of how far the
     held-out loss is above the best one seen. Call it outside `jit`: batch sizes are shapes.
 
@@ -67,37 +71,55 @@ def tune(
             problem.reweighted(jnp.where(mask, problem.weights, 0))
             for mask in (parts != fold, parts == fold)
         )
-        splits.append((train, test, initialize(train, rank)))
+        splits.append((train, test, initializer(train, rank)))
 
     takes = inspect.signature(solver).parameters
     if step_sizes is None:
         train, _, start = splits[0]
         unit = train.stiffness(train.curvatures(train.operator.measure(start)))
         if not options.get("precondition"):
-            unit *= jnp.sum(start.u[:, 0] ** 2)
+            unit *= jnp.linalg.norm(start.u, 2) * jnp.linalg.norm(start.v, 2)
         step_sizes = 2 ** np.linspace(-8, 1, 28) / float(unit)
     steps = numeric("step_sizes", step_sizes, 1)
     require((steps > 0) & (steps < np.inf), "step_sizes must be finite and positive", steps)
 
+    # Options that shape the program are static; the rest are traced, so a second call is quick.
+    fixed = {k: v for k, v in options.items() if isinstance(v, str | int | None)}
+    traced = {k: as_pytree(v) if callable(v) else v for k, v in options.items() if k not in fixed}
+    head = (run_key,) if "key" in takes else ()
     candidates, curves = [], []
     for layout in _layouts(problem.size, takes, batch_sizes, inner_steps):
-
-        def curve(
-            step: Array, train: Problem, test: Problem, start: Any, layout: Any = layout
-        ) -> Array:
-            head = (run_key, train, start) if "key" in takes else (train, start)
-            held_out = {"metric": Partial(loss, test), "tolerance": 0, "max_passes": max_passes}
-            result = solver(*head, step_size=step, **layout, **held_out, **options)
-            times = jnp.linspace(0, max_passes, 21, dtype=problem.dtype)[1:]
-            record = jnp.searchsorted(result.history.passes, times, side="right") - 1
-            failed = result.status > int(Status.OUT_OF_BUDGET)
-            return jnp.where(failed, jnp.inf, result.history.metric[record])
-
-        grid = jax.jit(jax.vmap(curve, (0, None, None, None)))
-        curves.append(np.stack([grid(steps, *split) for split in splits], axis=1))
+        static = tuple({**fixed, **layout, "max_passes": max_passes}.items())
+        curves.append(
+            np.stack([_curves(solver, static, traced, head, steps, *s) for s in splits], 1)
+        )
         candidates += [{"step_size": float(step), **layout} for step in steps]
     scores = _scores(np.concatenate(curves).astype(float))
     return Tuning(candidates[int(scores.argmin())], candidates, scores)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _curves(
+    solver: Callable[..., Result],
+    static: tuple[tuple[str, Any], ...],
+    traced: dict[str, Any],
+    head: tuple[PRNGKeyArray, ...],
+    steps: Array,
+    train: Problem,
+    test: Problem,
+    start: Factors,
+) -> Array:
+    """For each step size, the held-out loss at twenty even points of the budget."""
+    options = {**dict(static), **traced, "metric": Partial(loss, test), "tolerance": 0}
+    times = jnp.linspace(0, options["max_passes"], 21, dtype=train.dtype)[1:]
+
+    def curve(step: Array) -> Array:
+        result = solver(*head, train, start, step_size=step, **options)
+        record = jnp.searchsorted(result.history.passes, times, side="right") - 1
+        failed = result.status > int(Status.OUT_OF_BUDGET)
+        return jnp.where(failed, jnp.inf, result.history.metric[record])
+
+    return jax.vmap(curve)(steps)
 
 
 def _layouts(

@@ -14,6 +14,8 @@ from .factors import Factors
 
 # XLA's gather and scatter cost about as much per entry as this many cells of a matrix product.
 _CELLS_PER_ENTRY = 12
+_CELLS_IF_REUSED = 6  # the same for the C++ kernels, once the dense matrix is there
+_THIN = 4  # up to this rank, XLA's matrix product wastes most of each vector
 
 
 class Dense(NamedTuple):
@@ -26,6 +28,9 @@ class Dense(NamedTuple):
 
     def transposed_times(self, u: Array) -> Array:
         return (u.T @ self.matrix).T
+
+    def for_reuse(self) -> "Dense":
+        return self
 
 
 class Sparse(NamedTuple):
@@ -40,12 +45,31 @@ class Sparse(NamedTuple):
     def transposed_times(self, u: Array) -> Array:
         return kernels.spread(self.at.cols, self.at.rows, self.values, u, self.at.shape[1])
 
+    def dense(self) -> Dense:
+        zeros = jnp.zeros(self.at.shape, self.values.dtype)
+        return Dense(zeros.at[self.at.rows, self.at.cols].add(self.values))
+
+    def for_reuse(self) -> "Dense | Sparse":
+        """The form that is faster over many products."""
+        return self.dense() if self.at.volume <= _CELLS_IF_REUSED * len(self.values) else self
+
 
 Matrix = Dense | Sparse
 
 
 def pull(gradient: Matrix, factors: Factors) -> Factors:
     """The chain rule from a gradient in X to the gradient in (U, V)."""
+    if (
+        isinstance(gradient, Dense)
+        and kernels.backend() == "native"
+        and factors.u.shape[1] <= _THIN
+    ):
+        rows = jnp.arange(len(factors.u), dtype=jnp.int32)
+
+        def both(u: Array, v: Array) -> Factors:
+            return Factors(*kernels.sense(gradient.matrix, rows, v, jnp.zeros_like(u), -u))
+
+        return jax.vmap(both, 1, 1)(*factors)
     return Factors(gradient.times(factors.v), gradient.transposed_times(factors.u))
 
 
@@ -86,9 +110,7 @@ class Sampling:
         return kernels.sample(self.rows, self.cols, *factors)
 
     def adjoint(self, values: Array) -> Matrix:
-        if self._dense:
-            return Dense(jnp.zeros(self.shape, values.dtype).at[self.rows, self.cols].add(values))
-        return Sparse(self, values)
+        return Sparse(self, values).dense() if self._dense else Sparse(self, values)
 
     def normal(self, factors: Factors, gains: Array, shifts: Array) -> tuple[Array, Matrix]:
         """The measurements y, and the adjoint of `gains * y - shifts`."""

@@ -88,9 +88,12 @@ class Problem:
         return self._weigh(jax.vmap(jax.grad(self.loss))(predictions, self.values))
 
     def curvatures(self, predictions: Array) -> Array:
-        """The second derivative, kept positive for losses that are flat or concave in places."""
-        second = jax.vmap(jax.grad(jax.grad(self.loss)))(predictions, self.values)
-        second = self._weigh(jnp.maximum(second, 0))
+        """The second derivative; where a loss is flat or concave, the secant to the value."""
+        if self.is_quadratic:
+            return self.scale * self.weights
+        slope, second = jax.vmap(jax.value_and_grad(jax.grad(self.loss)))(predictions, self.values)
+        secant = jnp.where(predictions == self.values, 0, slope / (predictions - self.values))
+        second = self._weigh(jnp.where(second > 0, second, jnp.maximum(secant, 0)))
         mean = self.total(second.sum()) / self.operator.volume
         return jnp.maximum(second, self._weigh(jnp.where(mean > 0, mean / 100, 1)))
 

@@ -39,12 +39,14 @@ def damped_step(
     lasting: Array,
     vanishing: Array,
     damping: Array,
+    previous: Array,
     accuracy: Array,
 ) -> Step:
     """A step on the loss plus two ridges, `lasting` and `vanishing`, with a weight per column.
 
     With `damping` above zero the step is variable projection: only the shorter factor is damped,
-    and the longer one is solved again after each move.
+    and the longer one is solved again after each move. `previous` is the last step's stationarity,
+    and `accuracy` that of the linear solve.
     """
     ridge = lasting + vanishing
     tall = len(factors.u) >= len(factors.v)
@@ -54,8 +56,10 @@ def damped_step(
     # The same damping for every angle by which the subspace may turn.
     sizes = column_sizes(factors)
     turning = damping * problem.stiffness(curvatures) * sizes.max() * ratio(sizes.max(), sizes)
-    damped = ridge + jnp.where(sizes > 0, turning, 0)
-    diagonals = Factors(ridge, damped) if tall else Factors(damped, ridge)
+    # Along (U A, V / A') the true curvature is twice the ridge, so with it once, steps oscillate.
+    plain = 1.5 * lasting + vanishing
+    damped = plain + jnp.where(sizes > 0, turning, 0)
+    diagonals = Factors(plain, damped) if tall else Factors(damped, plain)
     precondition = block_inverse(
         problem.operator.row_grams(curvatures, factors), diagonals, factors
     )
@@ -77,7 +81,8 @@ def damped_step(
         return length, trial(*when(damping > 0, lambda m: resolved(problem, *m, ridge), moved))
 
     here = trial(factors, predictions)
-    allowed = here.objective + problem.rounding(predictions, here.objective)
+    rounding = problem.rounding(predictions, here.objective)
+    allowed = here.objective + rounding
     length, there = lax.while_loop(
         lambda carry: ~(carry[1].objective <= allowed) & (carry[0] > _SHORTEST),
         shorter,
@@ -86,13 +91,17 @@ def damped_step(
     there = select(there.objective <= allowed, there, here)
 
     gradient = add(loss_gradient, lasting[None], factors)
-    energy = problem.norm(slopes) ** 2 / (2 * curvatures.mean())
+    stationarity = ratio(inner(gradient, precondition(gradient)), curvatures @ predictions**2)
+    stationarity = jnp.sqrt(stationarity)
+    fall = here.objective - there.objective
+    # Where the fall is lost in rounding, only a growing gradient shows that steps overshoot.
+    failed = (length < 1) | ((fall <= rounding) & (stationarity > previous))
     return Step(
         there.factors,
         there.predictions,
-        jnp.sqrt(ratio(inner(gradient, precondition(gradient)), curvatures @ predictions**2)),
-        ratio(here.objective - there.objective, energy),
-        jnp.where(length == 1, damping / 4, jnp.maximum(damping, 1e-12) * 4 / length),
+        stationarity,
+        ratio(fall, problem.norm(slopes) ** 2 / (2 * curvatures.mean())),
+        jnp.where(failed, jnp.clip(8 * damping / length, 1e-12, 1), damping / 4),
         2 + products + (1 - jnp.log2(length)) * jnp.where(damping > 0, 4, 1),
     )
 

@@ -17,7 +17,7 @@ from .result import Result
 from .sharding import on_mesh
 
 # The vanishing ridge, as a share of the spectral norm that noise of the residual's size has.
-GROWING_SHARE, STARTED_SHARE, LASTING_SHARE = 0.3, 0.01, 0.25
+_GROWING_SHARE, _STARTED_SHARE = 0.3, 0.01
 _SLOW, _STALLED = 0.1, 0.01  # a step's gain over the residual's energy: add a rank; ease the ridge
 
 
@@ -43,7 +43,7 @@ def gauss_newton(
     start: Factors | None = None,
     ridge: ArrayLike | None = None,
     max_iterations: int | None = None,
-    max_passes: ArrayLike = 200_000,
+    max_passes: ArrayLike = 400_000,
     tolerance: ArrayLike | None = None,
     metric: Metric | None = None,
 ) -> Result:
@@ -84,9 +84,10 @@ def attempt(
     """A run from `start`; from zero factors it grows the rank."""
     (d1, d2), rank = problem.shape, start.u.shape[1]
     ridge = jnp.asarray(0 if plan.ridge is None else plan.ridge, problem.dtype)
-    lasting = LASTING_SHARE * _unbounded_share(problem) if plan.ridge is None else 0
+    unbounded = _unbounded_share(problem) if plan.ridge is None else 0
     # The spectral norm of the gradient, if its slopes were noise of norm 1.
     edge = jnp.sqrt(problem.operator.gain / problem.operator.volume) * (d1**0.5 + d2**0.5)
+    weight = problem.weights.sum() / (problem.weights > 0).astype(problem.dtype).sum()
     oversampling = problem.size / (rank * (d1 + d2 - rank))
     sweeps = round(min(20, max(6, 30 / oversampling)))
 
@@ -107,7 +108,8 @@ def attempt(
         used = (jnp.arange(rank, dtype=jnp.int32) < state.memory.rank)[None]
         even = Factors(*(jnp.where(used, x, 0) for x in balanced(state.factors)))
         # Near the end, rebalancing would only add rounding error.
-        state = state._replace(factors=select(state.stationarity > 1e-4, even, state.factors))
+        early = state.stationarity > 100 * jnp.finfo(problem.dtype).eps
+        state = state._replace(factors=select(early, even, state.factors))
         state = when(
             state.memory.grow, lambda s: grown(s, jax.random.fold_in(key, iteration)), state
         )
@@ -116,14 +118,16 @@ def attempt(
         # As under a prior with a variance for each component, strong ones are held less.
         sizes = column_sizes(state.factors)
         weakest = jnp.where(sizes > 0, sizes, sizes.max()).min()
-        noise = edge * state.slope_norm * jnp.where(sizes > 0, weakest / sizes, 1)
+        noise = edge * state.slope_norm
+        prior = problem.scale * weight * (d1 * d2) ** 0.5 / sizes
         move = damped_step(
             problem,
             state.factors,
             memory.predictions,
-            lasting=ridge + lasting * noise,
-            vanishing=memory.share * noise,
+            lasting=ridge + unbounded * jnp.minimum(prior, noise / 2),
+            vanishing=memory.share * noise * jnp.where(sizes > 0, weakest / sizes, 1),
             damping=memory.damping,
+            previous=state.stationarity,
             accuracy=jnp.where(memory.share > 0.05, 0.1, 0.01),
         )
 
@@ -150,12 +154,15 @@ def attempt(
         problem.operator.measure(start),
         rank=jnp.where(growing, 0, rank).astype(jnp.int32),
         grow=growing,
-        share=one * jnp.where(growing, GROWING_SHARE, STARTED_SHARE),
+        share=one * jnp.where(growing, _GROWING_SHARE, _STARTED_SHARE),
         damping=one * jnp.where(growing, 0, 0.01),
     )
     first = state_at(start, 0 * one, memory, one)
     first = first._replace(stationarity=jnp.where(first.slope_norm + ridge == 0, 0, one))
-    return iterate(problem, first, step, iterations, plan.watch, plan.max_passes)
+    watch = plan.watch
+    if watch.tolerance is not None:  # more digits of an estimated penalty would mean nothing
+        watch = watch._replace(tolerance=jnp.maximum(one * watch.tolerance, 1e-6 * unbounded))
+    return iterate(problem, first, step, iterations, watch, plan.max_passes)
 
 
 def _unbounded_share(problem: Problem) -> Array:

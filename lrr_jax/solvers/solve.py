@@ -17,6 +17,8 @@ from .loop import Metric, select, when
 from .result import Result, Status
 from .sharding import on_mesh
 
+_AGREEMENT = 1e-4  # objectives this close, relatively, are the same minimum
+
 
 class _Search(NamedTuple):
     best: Result
@@ -33,7 +35,7 @@ def solve(
     ridge: ArrayLike | None = None,
     max_attempts: int = 16,
     max_iterations: int | None = None,
-    max_passes: ArrayLike = 200_000,
+    max_passes: ArrayLike = 400_000,
     tolerance: ArrayLike | None = None,
     metric: Metric | None = None,
 ) -> Result:
@@ -60,13 +62,13 @@ def _solve(
     rank: int, iterations: int, max_attempts: int, problem: Problem, key: PRNGKeyArray, plan: Plan
 ) -> Result:
     zero = Factors(*(jnp.zeros((d, rank), problem.dtype) for d in problem.shape))
-    agreement = jnp.finfo(problem.dtype).eps ** (1 / 2)
     tolerance = 0 if plan.watch.tolerance is None else plan.watch.tolerance
 
     def run(number: Array, spent: Array) -> Result:
         start_key, run_key = jax.random.split(jax.random.fold_in(key, number))
         start = when(number > 0, lambda _: _random_start(start_key, problem, zero), zero)
-        budget = jnp.asarray(plan.max_passes, problem.dtype) - spent
+        left = jnp.asarray(plan.max_passes, problem.dtype) - spent
+        budget = jnp.minimum(left, 150 * iterations)  # a hopeless attempt must not take it all
         result = attempt(iterations, problem, run_key, start, plan._replace(max_passes=budget))
         return result._replace(
             history=result.history._replace(passes=spent + result.history.passes)
@@ -75,9 +77,10 @@ def _solve(
     def again(search: _Search) -> _Search:
         result = run(search.attempts, search.passes)
         new, old = result.history.objective[-1], search.best.history.objective[-1]
-        same = (search.attempts > 0) & (abs(new - old) <= agreement * abs(old))
+        same = (search.attempts > 0) & (abs(new - old) <= _AGREEMENT * abs(old))
         surer = result.status < search.best.status
-        better = (search.attempts == 0) | jnp.where(same, surer, new < old)
+        differ = result.status != search.best.status
+        better = (search.attempts == 0) | jnp.where(same & differ, surer, new < old)
         hits = jnp.where(same, search.hits + 1, jnp.where(better, 1, search.hits))
         best = select(better, result, search.best)
         return _Search(best, search.attempts + 1, hits, search.passes + result.passes)

@@ -1,6 +1,6 @@
 """Algorithm 1: stochastic variance-reduced gradient descent."""
 
-from functools import partial
+from collections.abc import Callable
 from typing import Literal
 
 import jax
@@ -91,9 +91,7 @@ def _svrg(
 
     def epoch(landscape: Landscape, anchor: State, move: Move, iteration: Array) -> Factors:
         order, chosen = draw(order_key, iteration, batches, steps)
-        estimate = partial(
-            semi_stochastic_gradient, problem, batches, correction, landscape, anchor
-        )
+        estimate = semi_stochastic_gradient(problem, batches, correction, landscape, anchor)
 
         def inner_step(
             carry: tuple[Factors, int], index: Array
@@ -120,22 +118,23 @@ def _svrg(
 
 
 def semi_stochastic_gradient(
-    problem: Problem,
-    batches: int,
-    correction: str,
-    landscape: Landscape,
-    anchor: State,
-    factors: Factors,
-    index: Array,
-) -> Factors:
-    """The estimate from batch `index`, which is read once: the anchor's predictions are kept."""
-    batch, point = component(problem, batches, index), anchor.memory
-    slopes = batch.slopes(part(point.predictions, batches, index))
-    if correction == "paper":
-        difference = batch.evaluate(factors, less=slopes)[1]
-        gradient = add(pull(difference, factors), 1, pull(point.matrix_gradient, factors))
-    else:
-        then = pull(batch.operator.adjoint(slopes), anchor.factors)
-        now = pull(batch.evaluate(factors)[1], factors)
-        gradient = add(add(now, -1, then), 1, pull(point.matrix_gradient, anchor.factors))
-    return landscape.with_penalty(problem.total(gradient), factors)
+    problem: Problem, batches: int, correction: str, landscape: Landscape, anchor: State
+) -> Callable[[Factors, Array], Factors]:
+    """The estimate from one batch, which is read once: the anchor's predictions are kept."""
+    point = anchor.memory
+    all_slopes = batches * problem.slopes(point.predictions)
+    full = point.matrix_gradient.for_reuse()
+    full_at_anchor = pull(point.matrix_gradient, anchor.factors)
+
+    def estimate(factors: Factors, index: Array) -> Factors:
+        batch, slopes = component(problem, batches, index), part(all_slopes, batches, index)
+        if correction == "paper":
+            difference = batch.evaluate(factors, less=slopes)[1]
+            gradient = add(pull(difference, factors), 1, pull(full, factors))
+        else:
+            then = pull(batch.operator.adjoint(slopes), anchor.factors)
+            now = pull(batch.evaluate(factors)[1], factors)
+            gradient = add(add(now, -1, then), 1, full_at_anchor)
+        return landscape.with_penalty(problem.total(gradient), factors)
+
+    return estimate

@@ -1,0 +1,37 @@
+# Each target sets up what it needs, in $(VENV).
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test check figures benchmarks notebooks
+
+$(VENV)/.runs: pyproject.toml setup.py lrr_jax/kernels/native.cc
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.develops: pyproject.toml setup.py lrr_jax/kernels/native.cc
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $(VENV)/.runs $@
+
+demo: $(VENV)/.runs
+	$(BIN)/lrr demo
+
+test: $(VENV)/.develops
+	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
+
+check: $(VENV)/.develops
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+figures: $(VENV)/.runs
+	$(BIN)/python -m experiments.figures
+
+benchmarks: $(VENV)/.runs
+	$(BIN)/pip install --quiet --editable '.[benchmark]'
+	$(BIN)/python -m experiments.benchmarks
+
+notebooks: $(VENV)/.develops
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb

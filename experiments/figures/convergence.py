@@ -1,0 +1,139 @@
+"""Error against passes, each method with settings from cross-validation on other seeds."""
+
+import functools
+import timeit
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+import lrr_jax as lrr
+
+from .setups import METHODS, SEED, TUNING_SEED, Setup
+
+QUANTILES = (0.1, 0.5, 0.9)
+
+
+class Race(NamedTuple):
+    """What is static in a comparison of methods."""
+
+    setup: Setup
+    size: int
+    max_passes: int
+    start_steps: int = 3  # Algorithm 2's T; ten would leave little to converge
+    to_minimiser: bool = False  # measure the distance to the minimiser, not to the truth
+
+    def start(self, problem: lrr.Problem, rank: int) -> lrr.Factors:
+        return lrr.initialize(problem, rank, iterations=self.start_steps)
+
+
+def largest(start: lrr.Factors) -> jax.Array:
+    """The start's sigma_1: steps are stated as multiples of its inverse, as in Remark 4.8."""
+    return jnp.sum(start.u[:, 0] ** 2)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _instance(race: Race, key: jax.Array, noise: Any, kappa: Any) -> tuple[Any, ...]:
+    problem, truth = race.setup.draw(key, race.size, noise, kappa)
+    return problem, truth, race.start(problem, race.setup.rank)
+
+
+def tuned(
+    race: Race, method: str, noise: float, kappa: float | None, quick: bool
+) -> dict[str, Any]:
+    """The candidate with the best mean score over several problems that are not reported."""
+    # A step of gradient descent is cheap to try, and its best one is at the edge: search finely.
+    multiples = 2 ** np.linspace(-7, 1, 49 if method == "gradient descent" else 17)
+    grid: dict[str, Any] = {"folds": 1, "max_passes": min(race.max_passes // 2, 150)}
+    if quick and method != "gradient descent":
+        grid |= {"batch_sizes": [race.size // 4]} | (
+            {} if method == "SGD" else {"inner_steps": [8]}
+        )
+    scores = []
+    for key in jax.random.split(jax.random.key(TUNING_SEED), 2 if quick else 5):
+        problem, _, start = _instance(race, key, noise, kappa)
+        tuning = lrr.tune(
+            key,
+            problem,
+            race.setup.rank,
+            METHODS[method],
+            step_sizes=multiples / float(largest(start)),
+            initializer=race.start,
+            **grid,
+            **race.setup.options,
+        )
+        scores.append(tuning.scores)
+    best = int(np.mean(scores, axis=0).argmin())
+    layout = {k: v for k, v in tuning.candidates[best].items() if k != "step_size"}
+    return {"step": float(multiples[best % len(multiples)]), **layout}
+
+
+def _solver(race: Race, method: str, layout: dict[str, int], passes: float) -> Any:
+    def run(key: jax.Array, problem: lrr.Problem, start: Any, step: Any, metric: Any = None) -> Any:
+        options = {**layout, **race.setup.options, "max_passes": passes, "metric": metric}
+        step_size = None if step is None else step / largest(start)
+        return METHODS[method](key, problem, start, step_size=step_size, **options)
+
+    return run
+
+
+@functools.cache
+def _trial(race: Race, method: str, *layout: tuple[str, int]) -> Any:
+    def trial(key: jax.Array, step: Any, noise: Any, kappa: Any) -> Any:
+        data_key, key = jax.random.split(key)
+        problem, truth, start = _instance(race, data_key, noise, kappa)
+        if race.to_minimiser:
+            truth = lrr.gradient_descent(problem, start, tolerance=1e-13).factors
+        metric = Partial(race.setup.error, truth)
+        result = _solver(race, method, dict(layout), race.max_passes)(
+            key, problem, start, step, metric
+        )
+        return (
+            result.history,
+            result.status,
+            race.setup.error(truth, lrr.Factors(*(0 * x for x in truth))),
+        )
+
+    return trial
+
+
+def measure(
+    race: Race, method: str, noise: float, kappa: float | None, trials: int, quick: bool
+) -> dict[str, Any]:
+    """Quantiles of the error, and of the passes to the goal; and the seconds to get there."""
+    settings = {} if "preconditioned" in method else tuned(race, method, noise, kappa, quick)
+    step, layout = settings.get("step"), {k: v for k, v in settings.items() if k != "step"}
+    trial = _trial(race, method, *layout.items())
+    history, status, energy = lrr.run_trials(
+        trial, jax.random.key(SEED), trials, step, noise, kappa
+    )
+    errors, passes = np.asarray(history.metric), np.asarray(history.passes)
+    diverged = np.asarray(status) > lrr.Status.OUT_OF_BUDGET
+
+    if noise and not race.to_minimiser:  # within 2% of where it ends, for good
+        short = abs(errors / errors[:, -1:] - 1) > 0.02
+        there = np.cumsum(short[:, ::-1], axis=1)[:, ::-1] == 0
+    else:  # a relative error of 1e-6
+        there = errors < 1e-12 * np.asarray(energy)[:, None]
+    needed = np.min(passes, axis=1, where=there & ~diverged[:, None], initial=np.inf)
+    needed = np.quantile(needed, QUANTILES, method="higher")
+
+    shown = np.unique(np.linspace(0, passes.max(axis=0).argmax(), 100).astype(int))
+    record = {
+        "settings": settings,
+        "diverged": int(diverged.sum()),
+        "passes_needed": needed,
+        "passes": passes.max(axis=0)[shown],
+        "errors": np.quantile(errors[:, shown], QUANTILES, axis=0),
+    }
+    if not quick and np.isfinite(needed[1]):
+        key = jax.random.key(SEED)
+        problem, _, start = _instance(race, key, noise, kappa)
+        run = jax.jit(_solver(race, method, layout, max(needed[1], 1)))
+        times = timeit.repeat(
+            lambda: jax.block_until_ready(run(key, problem, start, step)), number=1, repeat=4
+        )
+        record["seconds"] = min(times)
+    return record

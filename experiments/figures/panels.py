@@ -1,0 +1,68 @@
+"""Each panel as a list of named points. A point is one `run_trials` call, after any tuning."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from .convergence import Race, measure
+from .sample_size import recovery, statistical_error
+from .setups import METHODS, NOISE, PAPER, SIZES, Setup
+
+Points = dict[str, Callable[[], dict[str, Any]]]
+
+
+def panels(quick: bool = False) -> dict[str, Points]:
+    """`quick` keeps the shape of the experiment, at one small size and with few trials."""
+    trials, sizes = (4, [((30, 24), 2)]) if quick else (30, SIZES)
+    sensing, completion, one_bit = (
+        Setup(model, *sizes[0]) for model in ("sensing", "completion", "one_bit")
+    )
+
+    def race(plan: Race, noise: float, methods: tuple[str, ...] = PAPER) -> Points:
+        return {m: partial(measure, plan, m, noise, None, trials, quick) for m in methods}
+
+    def capacity(setup: Setup, ratio: float, ratios: tuple[float, ...]) -> float:
+        """Unused sensing matrices would cost more than compiling each size."""
+        return ratio if setup.model == "sensing" and not quick else max(ratios)
+
+    def transition(setup: Setup, *ratios: float) -> Points:
+        return {
+            str(x): partial(recovery, setup, x, capacity(setup, x, ratios), PAPER, trials)
+            for x in ratios
+        }
+
+    def errors(model: str, *ratios: float) -> Points:
+        ratios = tuple(x for x in ratios if not quick or model != "completion" or x < 3.5)
+        return {
+            f"{setup.shape} {x}": partial(
+                statistical_error, setup, x, capacity(setup, x, ratios), trials
+            )
+            for setup in (Setup(model, *size) for size in sizes)
+            for x in ratios
+        }
+
+    sensed = Race(sensing, sensing.size(5), 120)
+    sampled = Race(completion, completion.size(3), 120)
+    signs = Race(one_bit, one_bit.size(1), 60, start_steps=1)
+    ill = sampled._replace(max_passes=500 if quick else 20_000, start_steps=10)
+    estimators = ("SVRG", "plain SVRG", "SGD")
+    return {
+        "1a": race(sensed, 0.0),
+        "1b": transition(sensing, 1.75, 2, 2.25, 2.5, 2.75, 3, 3.5, 4),
+        "1c": race(sensed, NOISE),
+        "1d": errors("sensing", 10, 15, 22, 32),
+        "2a": race(sampled, 0.0),
+        "2b": transition(completion, 0.5, 0.625, 0.75, 0.875, 1, 1.25, 1.5, 2, 2.5, 3, 3.5),
+        "2c": race(sampled, NOISE),
+        "2d": errors("completion", 2, 2.5, 3, 3.8, 4.8, 6),
+        "3a": race(signs, NOISE),
+        "3b": errors("one_bit", 0.3, 0.4, 0.5, 0.6, 0.7, 0.85, 1),
+        "4a": {
+            f"{m} at {kappa}": partial(measure, ill, m, 0.0, float(kappa), trials, quick)
+            for m in METHODS
+            if m.endswith(PAPER) and m != "plain SVRG"
+            for kappa in (1, 3, 10, 30, 100)
+        },
+        "4b": race(sampled, 0.0, estimators),
+        "4c": race(sampled._replace(to_minimiser=True), NOISE, estimators),
+    }

@@ -1,0 +1,76 @@
+"""The paper's three models at its settings, and the methods that are compared on them."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import optax
+
+import lrr_jax as lrr
+
+SIZES = [((100, 80), 2), ((120, 100), 3), ((140, 120), 4)]
+NOISE = 0.5  # a variance of 0.25; also the probit's sigma
+ALPHA = 1.0
+RECOVERED = 1e-3
+SEED, TUNING_SEED = 0, 1
+
+
+class Setup(NamedTuple):
+    model: str  # "sensing", "completion" or "one_bit"
+    shape: tuple[int, int]
+    rank: int
+
+    @property
+    def unit(self) -> float:
+        """What the paper divides N by."""
+        order = self.rank * max(self.shape)
+        units = {"sensing": order, "completion": order * math.log(max(self.shape))}
+        return units.get(self.model, math.prod(self.shape))
+
+    @property
+    def freedom(self) -> int:
+        return self.rank * (sum(self.shape) - self.rank)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """One-bit completion needs the paper's ball: its likelihood may have no maximum."""
+        return {"projection": lrr.row_norm_ball(ALPHA**0.5)} if self.model == "one_bit" else {}
+
+    def size(self, ratio: float) -> int:
+        return round(ratio * self.unit)
+
+    def draw(
+        self, key: jax.Array, size: int, noise: Any, condition_number: Any = None
+    ) -> tuple[lrr.Problem, lrr.Factors]:
+        level = {"alpha": ALPHA} if self.model == "one_bit" else {"noise": noise}
+        generate = getattr(lrr, f"random_{self.model}")
+        return generate(
+            key, self.shape, self.rank, size, condition_number=condition_number, **level
+        )
+
+    def error(self, truth: lrr.Factors, factors: lrr.Factors) -> jax.Array:
+        """What the paper plots for this model."""
+        if self.model == "completion":
+            return lrr.mean_squared_error(factors, truth)
+        return lrr.relative_error(factors, truth) ** 2
+
+
+def gradient_descent(key: jax.Array, *args: Any, **options: Any) -> lrr.Result:
+    return lrr.gradient_descent(*args, **options)
+
+
+def sgd(key: jax.Array, *args: Any, step_size: Any, batch_size: int, **options: Any) -> lrr.Result:
+    return lrr.minimize(key, *args, optax.sgd(step_size), batch_size=batch_size, **options)
+
+
+METHODS: dict[str, Callable[..., lrr.Result]] = {
+    "SVRG": lrr.svrg,
+    "gradient descent": gradient_descent,
+    "plain SVRG": partial(lrr.svrg, correction="snapshot"),
+    "SGD": sgd,
+    "preconditioned SVRG": partial(lrr.svrg, precondition=True),
+    "preconditioned gradient descent": partial(gradient_descent, precondition=True),
+}
+PAPER = ("SVRG", "gradient descent")

@@ -1,0 +1,28 @@
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+SCRIPT = Path(__file__).with_name("on_a_mesh.py")
+
+
+def outputs(*argument_lists):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    processes = [subprocess.Popen([sys.executable, SCRIPT, *a], **pipes) for a in argument_lists]
+    try:
+        return [process.communicate(timeout=400)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def test_several_devices_match_one():
+    (output,) = outputs([])
+    assert "equal on 3 devices" in output, output
+
+
+def test_two_processes_with_unequal_shares_match_one():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        address = f"127.0.0.1:{server.getsockname()[1]}"
+    for output in outputs([address, "0"], [address, "1"]):
+        assert "equal on 4 devices" in output, output

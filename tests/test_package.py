@@ -1,0 +1,61 @@
+import ast
+import re
+import subprocess
+import sys
+from importlib.util import resolve_name
+from pathlib import Path
+
+import matplotlib.image
+import pytest
+
+import lrr_jax as lrr
+from lrr_jax.cli.demo import run
+
+ROOT, PACKAGE = Path(__file__).parents[1], Path(lrr.__file__).parent
+LAYERS = ["kernels", "problems", "solvers", "analysis", "data", "model", "cli"]
+
+
+def imports(path):
+    package = ".".join(path.relative_to(PACKAGE.parent).parts[:-1])
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", LAYERS[:-1])
+def test_a_folder_imports_only_from_those_above_it(layer):
+    banned = [f"lrr_jax.{later}" for later in LAYERS[LAYERS.index(layer) + 1 :]]
+    banned += ["pandas", "matplotlib"] if layer in LAYERS[:4] else []
+    found = [name for path in (PACKAGE / layer).rglob("*.py") for name in imports(path)]
+    assert found
+    assert not [name for name in found if name.startswith(tuple(banned))]
+
+
+def test_the_core_loads_no_host_library_and_leaves_x64_off():
+    code = (
+        "import sys, jax, lrr_jax as lrr; lrr.svrg, lrr.solve, lrr.tune;"
+        "print(jax.config.jax_enable_x64, {'pandas', 'matplotlib'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False set()\n"
+
+
+@pytest.mark.parametrize("name", lrr.__all__)
+def test_every_public_name_is_documented(name):
+    assert getattr(lrr, name).__doc__
+    assert re.search(rf"`{name}\b", (ROOT / "docs/api.md").read_text(encoding="utf-8"))
+
+
+def test_the_readme_example_recovers_its_matrix(capsys):
+    text = (ROOT / "README.md").read_text(encoding="utf-8")
+    exec(re.search(r"```python\n(.*?)```", text, re.DOTALL)[1], {})
+    assert float(capsys.readouterr().out.split()[0]) < 1e-4
+
+
+def test_the_demo_beats_column_means_and_draws(tmp_path, capsys):
+    run(tmp_path / "demo.png")
+    means, start, final = map(float, re.findall(r"([\d.]+) m\n", capsys.readouterr().out))
+    assert final < start < means / 2
+    assert matplotlib.image.imread(tmp_path / "demo.png").std() > 0.1
