@@ -9,23 +9,23 @@ import io
 import os
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 from statistics import NormalDist
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 import scipy.sparse
 from scipy.special import logit
+from tqdm import tqdm
 
 import lrr_jax as lrr
 
+from . import records
 from .datasets import DATASETS, Split
 
-RESULTS = Path(__file__).parent / "results" / "accuracy.csv"
 Method = Callable[[Split], np.ndarray]  # predictions for the test entries; log odds for votes
 
 
@@ -51,8 +51,7 @@ def sparse(split: Split) -> Any:
 
 
 def ours(split: Split) -> dict[str, float]:
-    jax.clear_caches()  # so that the time includes compilation
-    began = time.perf_counter()
+    began = time.perf_counter()  # each data set has its own size, so each compiles
     model = lrr.fit(sparse(split), progress=False)
     record = {"seconds": time.perf_counter() - began, "rank": model.rank}
     if model.binary:
@@ -107,7 +106,7 @@ PEERS: dict[str, dict[str, list[Method]]] = {
         "Surprise SVD++": [partial(surprise, "SVDpp", random_state=0)],
         "cmfrec": [cmfrec],
         "cmfrec, tuned": [
-            partial(cmfrec, lambda_=float(x)) for x in (7, 10, 14, 20, 100, 140, 200, 280)
+            partial(cmfrec, lambda_=float(x)) for x in (7, 10, 14, 20, 140, 160, 180, 200)
         ],
     },
     "table": {
@@ -118,35 +117,53 @@ PEERS: dict[str, dict[str, list[Method]]] = {
 }
 
 
-def measure(folder: Path, seed: int, peers: bool) -> Iterator[dict[str, Any]]:
-    for data, read in DATASETS.items():
-        split = read(folder, seed)
-        yield {"data": data, "method": "lrr.fit", **ours(split)}
-        for name, settings in PEERS[split.kind].items() if peers else ():
-            with warnings.catch_warnings(action="ignore"):
-                best = min(error(split, method(split)) for method in settings)
-            yield {"data": data, "method": name, "error": best}
+def measure(split: Split, peers: bool) -> dict[str, Any]:
+    record: dict[str, Any] = {**ours(split), "peers": {}}
+    for name, settings in PEERS[split.kind].items() if peers else ():
+        with warnings.catch_warnings(action="ignore"):
+            record["peers"][name] = min(error(split, method(split)) for method in settings)
+    return record
+
+
+def table(runs: dict[str, dict[str, Any]]) -> str:
+    def line(title: str, values: Iterable[float | None], form: str) -> list[str]:
+        return [title, *("" if value is None else form.format(value) for value in values)]
+
+    def own(key: str) -> list[float | None]:
+        return [run.get(key) for run in runs.values()]
+
+    peers = dict.fromkeys(name for run in runs.values() for name in run["peers"])
+    lines = [
+        line("**`lrr.fit`**", own("error"), "**{:.3f}**"),
+        *(
+            line(name, (run["peers"].get(name) for run in runs.values()), "{:.3f}")
+            for name in peers
+        ),
+        line("our rank", own("rank"), "{}"),
+        line("our 90% intervals cover", own("coverage"), "{:.1%}"),
+        line("our time, with compilation", own("seconds"), "{:.0f} s"),
+    ]
+    return records.table(["", *runs], lines)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser("python -m experiments.accuracy", description=__doc__)
     folder = os.environ.get("LRR_DATA_DIR")
     parser.add_argument("folder", nargs="?", type=Path, default=folder, help="or LRR_DATA_DIR")
     parser.add_argument("--seed", type=int, default=0, help="of the split")
     parser.add_argument("--alone", action="store_true", help="leave the peers out")
-    parser.add_argument("--output", type=Path, help="by default, results/ for a full run on seed 0")
     arguments = parser.parse_args()
     if arguments.folder is None or not arguments.folder.is_dir():
         parser.error("name the folder of data, or set LRR_DATA_DIR; see docs/accuracy.md")
-    records = measure(arguments.folder, arguments.seed, not arguments.alone)
-    table = pd.DataFrame(
-        records, columns=["data", "method", "error", "coverage", "rank", "seconds"]
-    )
-    table = table.round({"error": 4, "coverage": 3, "seconds": 1})
-    print(table.to_string(index=False, na_rep=""))
-    if output := arguments.output or (not (arguments.alone or arguments.seed) and RESULTS):
-        output.parent.mkdir(parents=True, exist_ok=True)
-        table.to_csv(output, index=False, float_format="%g")
+    splits = {name: read(arguments.folder, arguments.seed) for name, read in DATASETS.items()}
+    runs = {name: measure(split, not arguments.alone) for name, split in tqdm(splits.items())}
+    print(table(runs))
+    if not (arguments.alone or arguments.seed):
+        versions = records.versions("cmfrec", "libmf", "scikit-surprise", "scikit-learn")
+        records.save(records.RESULTS / "accuracy.json", {"versions": versions, "runs": runs})
+        used = ", ".join(f"{name} {value}" for name, value in versions.items())
+        text = f"{table(runs)}\n\nMeasured with {used}."
+        records.publish(records.DOCS / "accuracy.md", "accuracy", text)
 
 
 if __name__ == "__main__":

@@ -96,10 +96,11 @@ def cmfrec(**options: Any) -> Contestant:
     from threadpoolctl import threadpool_limits
 
     train, test = load("ratings")
+    # The workload has no biases, and exact row solves cost no more here than conjugate gradients.
     options |= {"user_bias": False, "item_bias": False, "precompute_for_predictions": False}
 
     def run() -> Any:
-        engine = CMF(k=RANK, nthreads=THREADS, finalize_chol=False, verbose=False, **options)
+        engine = CMF(k=RANK, nthreads=THREADS, use_cg=False, verbose=False, **options)
         with threadpool_limits(1, "blas"):  # its own threads each call BLAS
             return engine.fit(coo_matrix((train.values, (train.rows, train.cols))))
 
@@ -126,9 +127,9 @@ def surprise(name: str, **options: Any) -> Contestant:
 CASES: dict[str, dict[str, Callable[[], Contestant]]] = {
     "ratings, to test RMSE 0.55": {
         "lrr_jax": partial(ours, "ratings", max_sweeps=3),
-        "libmf": partial(libmf, "ratings", 0.02, eta=0.2, nr_bins=20, nr_iters=12),
-        "cmfrec": partial(cmfrec, lambda_=3.0, niter=6),
-        "scikit-surprise": partial(surprise, "ratings", lr_all=0.01, reg_all=0.02, n_epochs=20),
+        "libmf": partial(libmf, "ratings", 0.02, eta=0.25, nr_bins=100, nr_iters=11),
+        "cmfrec": partial(cmfrec, lambda_=2.0, niter=6),
+        "scikit-surprise": partial(surprise, "ratings", lr_all=0.015, reg_all=0.02, n_epochs=15),
     },
     "ratings, to the end": {
         "lrr_jax": partial(ours, "ratings"),
@@ -136,7 +137,7 @@ CASES: dict[str, dict[str, Callable[[], Contestant]]] = {
     },
     "one-bit ratings, to log loss 0.535": {
         "lrr_jax": partial(ours, "one-bit", max_sweeps=3),
-        "libmf": partial(libmf, "one-bit", 0.02, eta=0.2, nr_bins=20, nr_iters=16),
+        "libmf": partial(libmf, "one-bit", 0.015, eta=0.22, nr_bins=100, nr_iters=10),
     },
-    "a tenth of the ratings, to the end": {"lrr_jax": partial(ours, "tenth")},
+    "a tenth of the ratings, the same 3 sweeps": {"lrr_jax": partial(ours, "tenth", max_sweeps=3)},
 }

@@ -30,7 +30,7 @@ from .variational_updates import (
 
 MAX_SWEEPS, TOLERANCE = 500, 1e-3
 _RELAXATION = 1.3  # the means move this many times their step: successive over-relaxation
-_POWER_STEPS = 3  # twice as many for other losses than the squared one, whose sweeps cost more
+_POWER_STEPS = 5
 _FIRST_NOISE = 0.1  # of the variance; starting low keeps weak components from being pruned early
 _CALM = 2  # sweeps in a row that must gain less than the tolerance
 _POLISH = 20  # sweeps after the noise has fallen below what sums can resolve
@@ -126,7 +126,7 @@ def begin(problem: Problem, directions: Float[Array, "d2 rank"]) -> Posterior:
         return v @ (axes * lax.rsqrt(jnp.maximum(sizes, least))[None])[:, ::-1]
 
     spread = jnp.sqrt(variance / rank)  # the variance of one factor
-    v = lax.fori_loop(0, _POWER_STEPS * (1 if problem.is_quadratic else 2), power_step, directions)
+    v = lax.fori_loop(0, _POWER_STEPS, power_step, directions)
     v *= jnp.sqrt(spread * (col_counts > 0).sum(dtype=dtype))
 
     def side(axis: int, biases: Array, centre: ArrayLike, factors: Array) -> Side:
