@@ -40,19 +40,13 @@ def _instance(race: Race, key: jax.Array, noise: Any, kappa: Any) -> tuple[Any, 
     return problem, truth, race.start(problem, race.setup.rank)
 
 
-def tuned(
-    race: Race, method: str, noise: float, kappa: float | None, quick: bool
-) -> dict[str, Any]:
+def tuned(race: Race, method: str, noise: float, kappa: float | None) -> dict[str, Any]:
     """The candidate with the best mean score over several problems that are not reported."""
     # A step of gradient descent is cheap to try, and its best one is at the edge: search finely.
     multiples = 2 ** np.linspace(-7, 1, 49 if method == "gradient descent" else 17)
     grid: dict[str, Any] = {"folds": 1, "max_passes": min(race.max_passes // 2, 150)}
-    if quick and method != "gradient descent":
-        grid |= {"batch_sizes": [race.size // 4]} | (
-            {} if method == "SGD" else {"inner_steps": [8]}
-        )
     scores = []
-    for key in jax.random.split(jax.random.key(TUNING_SEED), 2 if quick else 5):
+    for key in jax.random.split(jax.random.key(TUNING_SEED), 5):
         problem, _, start = _instance(race, key, noise, kappa)
         tuning = lrr.tune(
             key,
@@ -103,7 +97,9 @@ def measure(
     race: Race, method: str, noise: float, kappa: float | None, trials: int, quick: bool
 ) -> dict[str, Any]:
     """Quantiles of the error, and of the passes to the goal; and the seconds to get there."""
-    settings = {} if "preconditioned" in method else tuned(race, method, noise, kappa, quick)
+    settings = {} if quick or "preconditioned" in method else tuned(race, method, noise, kappa)
+    if quick and method == "SGD":  # the one method that has no defaults
+        settings = {"step": 0.1, "batch_size": race.size // 4}
     step, layout = settings.get("step"), {k: v for k, v in settings.items() if k != "step"}
     trial = _trial(race, method, *layout.items())
     history, status, energy = lrr.run_trials(

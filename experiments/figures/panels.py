@@ -12,7 +12,7 @@ Points = dict[str, Callable[[], dict[str, Any]]]
 
 
 def panels(quick: bool = False) -> dict[str, Points]:
-    """`quick` keeps the shape of the experiment, at one small size and with few trials."""
+    """`quick` keeps the shape of the experiment, at one small size, with few trials and no tuning."""
     trials, sizes = (4, [((30, 24), 2)]) if quick else (30, SIZES)
     sensing, completion, one_bit = (
         Setup(model, *sizes[0]) for model in ("sensing", "completion", "one_bit")
@@ -32,7 +32,6 @@ def panels(quick: bool = False) -> dict[str, Points]:
         }
 
     def errors(model: str, *ratios: float) -> Points:
-        ratios = tuple(x for x in ratios if not quick or model != "completion" or x < 3.5)
         return {
             f"{setup.shape} {x}": partial(
                 statistical_error, setup, x, capacity(setup, x, ratios), trials
@@ -54,9 +53,12 @@ def panels(quick: bool = False) -> dict[str, Points]:
         "2a": race(sampled, 0.0),
         "2b": transition(completion, 0.5, 0.625, 0.75, 0.875, 1, 1.25, 1.5, 2, 2.5, 3, 3.5),
         "2c": race(sampled, NOISE),
-        "2d": errors("completion", 2, 2.5, 3, 3.8, 4.8, 6),
+        "2d": errors("completion", 3, 3.5)
+        if quick
+        else errors("completion", 3, 3.8, 4.8, 6) | errors("completion", 10, 16, 25),
         "3a": race(signs, NOISE),
-        "3b": errors("one_bit", 0.3, 0.4, 0.5, 0.6, 0.7, 0.85, 1),
+        "3b": errors("one_bit", 0.3, 0.4, 0.5, 0.6, 0.7, 0.85, 1)
+        | ({} if quick else errors("one_bit", 2, 4, 8)),
         "4a": {
             f"{m} at {kappa}": partial(measure, ill, m, 0.0, float(kappa), trials, quick)
             for m in METHODS

@@ -85,6 +85,13 @@ def _errors(axes: Axes, points: Points, kind: str) -> None:
 def _statistical(label: str, kind: str, axes: Axes, points: Points, _trials: int) -> None:
     _errors(axes, points, kind)
     axes.set(xlabel=label, ylabel=RELATIVE if kind == "relative" else MEAN_SQUARED)
+    ticks = axes.get_xticks()
+    if len(ticks) > 8:
+        ticks = np.r_[ticks[:-4:2], ticks[-4:]]
+        axes.set_xticks(ticks, [f"{x:g}" for x in ticks])
+    if repeated := [point["ratio"] for point in points.values() if point["replacement"]]:
+        span = min(repeated) / 1.1, max(repeated) * 1.1
+        axes.axvspan(*span, color="0.95", zorder=0, label="drawn with replacement")
 
 
 def _statistical_sensing(axes: Axes, points: Points, trials: int) -> None:

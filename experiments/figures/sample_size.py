@@ -58,7 +58,13 @@ def statistical_error(setup: Setup, ratio: float, capacity: float, trials: int) 
     # The inverse Fisher information of one observation; a sign tells most at X = 0.
     variance = NOISE**2 * (np.pi / 2 if setup.model == "one_bit" else 1)
     limit = variance * setup.freedom / size
-    record = {"ratio": ratio, "size": size, "shape": setup.shape, "rank": setup.rank}
+    record: dict[str, Any] = {
+        "ratio": ratio,
+        "size": size,
+        "shape": setup.shape,
+        "rank": setup.rank,
+    }
+    record["replacement"] = setup.model != "sensing" and size > np.prod(setup.shape)
     for name, errors in {"relative": relative**2, "absolute": absolute}.items():
         scale = np.mean(errors / absolute)
         record[name] = {"mean": errors.mean(), "spread": np.quantile(errors, QUANTILES)}

@@ -44,11 +44,26 @@ class Setup(NamedTuple):
     def draw(
         self, key: jax.Array, size: int, noise: Any, condition_number: Any = None
     ) -> tuple[lrr.Problem, lrr.Factors]:
+        if self.model != "sensing" and size > math.prod(self.shape):
+            return self._draw_with_replacement(key, size, noise)
         level = {"alpha": ALPHA} if self.model == "one_bit" else {"noise": noise}
         generate = getattr(lrr, f"random_{self.model}")
         return generate(
             key, self.shape, self.rank, size, condition_number=condition_number, **level
         )
+
+    def _draw_with_replacement(
+        self, key: jax.Array, size: int, noise: Any
+    ) -> tuple[lrr.Problem, lrr.Factors]:
+        """The sampling model of the paper's theory, in which N may exceed d1 d2."""
+        truth_key, cell_key, noise_key = jax.random.split(key, 3)
+        truth = self.draw(truth_key, 1, noise)[1]
+        cells = jax.random.randint(cell_key, (size,), 0, math.prod(self.shape))
+        rows, cols = divmod(cells, self.shape[1])
+        noisy = truth.matrix()[rows, cols] + noise * jax.random.normal(noise_key, (size,))
+        if self.model == "completion":
+            return lrr.completion(rows, cols, noisy, self.shape), truth
+        return lrr.one_bit(rows, cols, 2.0 * (noisy > 0) - 1, self.shape, lrr.probit(NOISE)), truth
 
     def error(self, truth: lrr.Factors, factors: lrr.Factors) -> jax.Array:
         """What the paper plots for this model."""
@@ -61,8 +76,16 @@ def gradient_descent(key: jax.Array, *args: Any, **options: Any) -> lrr.Result:
     return lrr.gradient_descent(*args, **options)
 
 
-def sgd(key: jax.Array, *args: Any, step_size: Any, batch_size: int, **options: Any) -> lrr.Result:
-    return lrr.minimize(key, *args, optax.sgd(step_size), batch_size=batch_size, **options)
+def sgd(
+    key: jax.Array,
+    problem: lrr.Problem,
+    start: lrr.Factors,
+    *,
+    step_size: Any,
+    batch_size: int,
+    **options: Any,
+) -> lrr.Result:
+    return lrr.minimize(key, problem, start, optax.sgd(step_size), batch_size=batch_size, **options)
 
 
 METHODS: dict[str, Callable[..., lrr.Result]] = {

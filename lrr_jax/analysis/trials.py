@@ -39,7 +39,7 @@ def run_trials(
     """
     keys = jax.random.split(key, positive_integer("count", count))
     on_cpu = jax.default_backend() == "cpu"
-    largest = max(_sizes(_one.trace(trial, key, args).jaxpr.jaxpr), default=1)
+    largest = max(_sizes(_one.trace(trial, key, args).jaxpr), default=1)
     workers = min(_cores(), max(1, _MEMORY_BYTES // largest)) if on_cpu else 1
     if mesh is not None:
         workers = flattened(mesh).size
@@ -63,15 +63,15 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _sizes(jaxpr: Jaxpr) -> Iterator[int]:
+def _sizes(jaxpr: Jaxpr | ClosedJaxpr) -> Iterator[int]:
     """The bytes of every array that a program makes."""
     for equation in jaxpr.eqns:
         for variable in equation.outvars:
-            if hasattr(variable.aval, "size"):
+            if isinstance(variable.aval, jax.core.ShapedArray):
                 yield max(1, variable.aval.size * variable.aval.dtype.itemsize)
         for inner in jax.tree.leaves(list(equation.params.values())):
             if isinstance(inner, ClosedJaxpr | Jaxpr):
-                yield from _sizes(getattr(inner, "jaxpr", inner))
+                yield from _sizes(inner)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -101,7 +101,7 @@ def _on_devices(trial: Callable[..., Any], mesh: Mesh, grid: PRNGKeyArray, args:
 
 def _on_threads(trial: Callable[..., Any], workers: int, grid: PRNGKeyArray, args: Any) -> Any:
     compiled = _chunk.lower(trial, grid[0], args).compile()
-    x64 = jax.config.jax_enable_x64  # scoped to a thread
+    x64 = jax.enable_x64.value  # scoped to a thread
 
     def run(keys: PRNGKeyArray) -> Any:
         with jax.enable_x64(x64):

@@ -22,7 +22,7 @@ _SEEN, _RANK, _PASSES = 0.3, 25, 200
 
 
 def run(output: Path) -> None:
-    with get_sample_data("jacksboro_fault_dem.npz") as archive:
+    with np.load(str(get_sample_data("jacksboro_fault_dem.npz", asfileobj=False))) as archive:
         truth = archive["elevation"].astype(np.float32)
     seen = np.random.default_rng(0).random(truth.shape) < _SEEN
     print(
@@ -31,7 +31,8 @@ def run(output: Path) -> None:
 
     level = truth[seen].mean()
     problem, hidden = (
-        completion(*np.argwhere(mask).T, truth[mask] - level, truth.shape) for mask in (seen, ~seen)
+        completion(i, j, truth[i, j] - level, truth.shape)
+        for i, j in map(np.nonzero, (seen, ~seen))
     )
     start = initialize(problem, _RANK, iterations=5)
     ridge = gradient_norm(problem, start) / 10  # terrain is only nearly of low rank

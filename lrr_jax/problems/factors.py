@@ -43,7 +43,7 @@ def add(x: Factors, scale: ArrayLike, y: Factors) -> Factors:
 
 
 def scaled(scale: ArrayLike, x: Factors) -> Factors:
-    return Factors(scale * x.u, scale * x.v)
+    return Factors(x.u * scale, x.v * scale)
 
 
 def inner(x: Factors, y: Factors) -> Float[Array, ""]:
@@ -56,4 +56,4 @@ def norm(x: Factors) -> Float[Array, ""]:
 
 def ratio(top: ArrayLike, bottom: ArrayLike) -> Array:
     """`top / bottom`, with 0 / 0 = 0."""
-    return top / jnp.where(top == 0, 1, bottom)
+    return jnp.divide(top, jnp.where(top == 0, 1, bottom))

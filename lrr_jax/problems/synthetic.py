@@ -128,7 +128,7 @@ def _cells(key: PRNGKeyArray, truth: Factors, size: int) -> tuple[Array, Array, 
     if positive_integer("size", size) > d1 * d2:
         raise ValueError(f"cannot draw {size} distinct entries from a {d1} x {d2} matrix")
 
-    def redraw(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def redraw(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         key, rows, cols, repeated = state
         key, row_key, col_key = jax.random.split(key, 3)
         rows = jnp.where(repeated, jax.random.randint(row_key, (size,), 0, d1, jnp.int32), rows)

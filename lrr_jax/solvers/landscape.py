@@ -35,7 +35,7 @@ class Landscape(NamedTuple):
 
     def penalty(self, factors: Factors) -> Array:
         skew = jnp.sum(imbalance(factors) ** 2)
-        return self.balance / 8 * skew + self.ridge / 2 * inner(factors, factors)
+        return skew * self.balance / 8 + inner(factors, factors) * self.ridge / 2
 
     def with_penalty(self, gradient: Factors, factors: Factors) -> Factors:
         """The objective's gradient, from the loss's."""

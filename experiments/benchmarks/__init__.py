@@ -1,0 +1,1 @@
+"""Us and the peers on the same problems, each in a process of its own."""

@@ -1,0 +1,74 @@
+"""Times us and the peers on two cores, and writes the table of docs/speed.md."""
+
+import argparse
+import os
+import resource
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from typing import Any
+
+from tqdm import tqdm
+
+from .. import records
+from . import exact, ratings, trials
+
+CASES: dict[str, dict[str, Any]] = {**ratings.CASES, **exact.CASES, **trials.CASES}
+PATH = records.RESULTS / "benchmarks.json"
+PEERS = ("cmfrec", "libmf", "scikit-surprise")
+
+
+def measure(work: str, name: str) -> dict[str, float]:
+    """Runs in a fresh process, so that the first call compiles and the peak is its own."""
+    run, score = CASES[work][name]()
+    times: list[float] = []
+    while len(times) < 2 or (len(times) < 8 and sum(times) < 20):
+        began = time.perf_counter()
+        result = run()
+        times.append(time.perf_counter() - began)
+        if len(times) == 1:
+            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+            accuracy = float(score(result))
+        del result
+    peak *= 1 if sys.platform == "darwin" else 1024
+    return {"first": times[0], "warm": min(times[1:]), "peak": peak / 1e9, "accuracy": accuracy}
+
+
+def table(record: dict[str, Any]) -> str:
+    rows = []
+    for work, runs in record["runs"].items():
+        ours = runs["lrr_jax"]
+        for name, run in runs.items():
+            title = work if name == "lrr_jax" else ""
+            ratios = " / ".join(
+                f"{run[call] / ours[call]:.2g}"
+                if run[call] < 10 * ours[call]
+                else f"{run[call] / ours[call]:.0f}"
+                for call in ("first", "warm")
+            )
+            times = (f"{run[call]:.3g} s" for call in ("first", "warm"))
+            cells = (f"{run['accuracy']:.3g}", *times, f"{run['peak']:.2f} GB")
+            rows.append([title, name, *cells, "" if title else ratios])
+    header = ["work", "by", "reached", "first call", "warm", "peak memory", "times ours"]
+    versions = ", ".join(f"{name} {value}" for name, value in record["versions"].items())
+    return f"{records.table(header, rows)}\n\nMeasured with {versions}."
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m experiments.benchmarks", description=__doc__)
+    parser.add_argument("--only", default="", help="rerun the work whose title holds this text")
+    only = parser.parse_args().only
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
+    earlier = records.load(PATH)["runs"] if only and PATH.exists() else {}
+    runs = {work: earlier.get(work, {}) for work in CASES if only in work or work in earlier}
+    record = {"versions": records.versions(*PEERS), "runs": runs}
+    for work, name in tqdm(
+        [(work, name) for work in CASES if only in work for name in CASES[work]]
+    ):
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            runs[work][name] = pool.submit(measure, work, name).result()
+    records.save(PATH, record)
+    records.publish(records.DOCS / "speed.md", "benchmarks", table(record))
+    print(table(record))

@@ -1,0 +1,80 @@
+"""The notebooks and the figures run, at a reduced size."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.image
+import nbformat
+import numpy as np
+import pytest
+from tqdm import tqdm
+
+from experiments import records
+from experiments.benchmarks import trials
+from experiments.figures import claims, convergence, plots
+from experiments.figures.__main__ import COMMITTED, compute
+from experiments.figures.setups import Setup
+
+ROOT = Path(__file__).parents[1]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+
+
+def pictures(path):
+    outputs = [out for cell in nbformat.read(path, 4).cells for out in cell.get("outputs", [])]
+    return sum("image/png" in out.get("data", {}) for out in outputs)
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_runs_and_keeps_its_pictures(path, tmp_path, monkeypatch):
+    monkeypatch.setenv("LRR_QUICK", "1")
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+    copy = tmp_path / path.name
+    copy.write_bytes(path.read_bytes())
+    execute = "from nbclient.cli import main; main()"
+    subprocess.run([sys.executable, "-c", execute, "--inplace", copy], check=True, cwd=tmp_path)
+    assert pictures(path) == pictures(copy) > 0
+
+
+def test_the_notebooks_are_small():
+    assert 0 < sum(path.stat().st_size for path in NOTEBOOKS) < 3e6
+
+
+def test_quick_figures(tmp_path):
+    command = [sys.executable, "-m", "experiments.figures", "--quick", "--out", tmp_path]
+    subprocess.run(command, check=True, cwd=ROOT)
+    for number in "123":
+        assert matplotlib.image.imread(tmp_path / f"figure{number}.png").std() > 0.05
+    assert records.load(tmp_path / "2a.json")["points"]["SVRG"]["errors"][1][-1] < 1e-10
+
+
+def test_an_interrupted_panel_resumes(tmp_path):
+    calls = []
+
+    def point():
+        calls.append(1)
+        if len(calls) == 2:
+            raise KeyboardInterrupt
+        return {"call": len(calls)}
+
+    arguments = ("1a", {"a": point, "b": point}, tmp_path, True, tqdm(disable=True))
+    with pytest.raises(KeyboardInterrupt):
+        compute(*arguments)
+    compute(*arguments)
+    points = records.load(tmp_path / "1a.partial.json")["points"]
+    assert points == {"a": {"call": 1}, "b": {"call": 3}}
+
+
+@pytest.mark.usefixtures("x64")
+def test_the_tuned_step_of_gradient_descent_is_near_its_limit_of_stability():
+    race = convergence.Race(Setup("completion", (30, 24), 2), 600, 60)
+    assert 0.25 < convergence.tuned(race, "gradient descent", 0.0, 1.0)["step"] < 1
+
+
+def test_the_docs_state_the_recorded_figures():
+    found = {name: records.load(COMMITTED / f"{name}.json") for name in plots.PANELS}
+    assert claims.table(found) in (records.DOCS / "figures.md").read_text(encoding="utf-8")
+
+
+def test_the_numpy_baseline_converges():
+    assert trials.numpy_trial("completion", np.random.default_rng(0)) < 1e-6
