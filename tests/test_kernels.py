@@ -92,6 +92,17 @@ def test_sense(path, dtype, n, d):
     assert_close(combined, block.T @ (gains * (block @ point) - shifts), dtype)
 
 
+@paths
+@dtypes
+@pytest.mark.parametrize(("shape", "k"), [((1, 1), 1), ((100, 80), 2), ((13, 37), 3), ((6, 95), 4)])
+def test_flank(path, dtype, shape, k):
+    rng = np.random.default_rng(k)
+    matrix, u, v = (rng.standard_normal(s).astype(dtype) for s in [shape, *((d, k) for d in shape)])
+    times_v, times_u = jax.jit(path.flank)(matrix, u, v)
+    assert_close(times_v, matrix @ v, dtype)
+    assert_close(times_u, matrix.T @ u, dtype)
+
+
 def test_nested_vmap_with_shared_operands():
     rows, cols, _, u, v = entries(50, 3)
     us, vs = np.stack([u, 2 * u]), np.stack([v, 3 * v, -v])

@@ -32,7 +32,7 @@ def backend() -> Literal["native", "jax"]:
         return "jax"
     try:
         library = ctypes.CDLL(built.origin)
-        for name in ("lrr_sample", "lrr_spread", "lrr_invert", "lrr_sense"):
+        for name in ("lrr_sample", "lrr_spread", "lrr_invert", "lrr_sense", "lrr_flank"):
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)))
     except (OSError, AttributeError, RuntimeError) as error:
         warnings.warn(f"the C++ kernels did not load, so pure JAX runs: {error}", stacklevel=2)
@@ -79,3 +79,4 @@ invert = _accelerated(
     portable.invert, lambda a, b: a == (b[0], b[1] * (b[1] + 1) // 2) and [b, a, b[:1]]
 )
 sense = _accelerated(portable.sense, lambda a, i, x, g, s: i == g == s and a[1:] == x and [i, x])
+flank = _accelerated(portable.flank, lambda a, u, v: a == (u[0], v[0]) and u[1] == v[1] and [u, v])

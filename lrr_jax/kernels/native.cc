@@ -18,6 +18,7 @@
 
 namespace ffi = xla::ffi;
 #define INLINE __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 4")
 
 namespace {
 
@@ -478,6 +479,61 @@ ffi::Error Sense(ffi::ThreadPool pool, In matrices, Indices index, In point, In 
   });
 }
 
+// Four rows of the matrix meet two columns of each factor, which are first laid out along them.
+ffi::Error Flank(ffi::ThreadPool pool, In matrix, In u, In v, Out times_v, Out times_u) {
+  const Batch batch(*times_v, 2);
+  const int64_t d1 = dim(u, 2), d2 = dim(v, 2), k = dim(u, 1);
+  return with_dtype(v, [&](auto zero) {
+    using T = decltype(zero);
+    parallel(pool, batch.size, batch.size * d1 * d2 * k / 4, [&](int64_t b) {
+      const T *a = batch.item<T>(matrix, b), *left = batch.item<T>(u, b), *right = batch.item<T>(v, b);
+      T *by_row = batch.item<T>(*times_v, b), *by_col = batch.item<T>(*times_u, b);
+      std::vector<T> scratch(4 * d2);
+      T *const x = scratch.data(), *const y = x + 2 * d2;
+      vectorised([=](auto bytes) INLINE {
+        using S = Simd<T, bytes>;
+        const int64_t whole = d2 & -S::lanes;
+        for (int64_t first = 0; first < k; first += 2) {
+          const int64_t column[2] = {first, std::min(first + 1, k - 1)};
+          for (int c = 0; c < 2; ++c)
+            for (int64_t j = 0; j < d2; ++j) x[c * d2 + j] = right[j * k + column[c]], y[c * d2 + j] = 0;
+          for (int64_t top = 0; top < d1; top += 4) {
+            int64_t row[4];
+            T scale[4][2];
+            typename S::Vector dots[4][2] = {};
+            UNROLL for (int q = 0; q < 4; ++q) {
+              row[q] = std::min(top + q, d1 - 1);
+              for (int c = 0; c < 2; ++c) scale[q][c] = top + q < d1 ? left[row[q] * k + column[c]] : 0;
+            }
+            for (int64_t p = 0; p < whole; p += S::lanes) {
+              UNROLL for (int c = 0; c < 2; ++c) {
+                typename S::Vector total = S::at(y + c * d2 + p);
+                UNROLL for (int q = 0; q < 4; ++q) {
+                  dots[q][c] += S::at(a + row[q] * d2 + p) * S::at(x + c * d2 + p);
+                  total += scale[q][c] * S::at(a + row[q] * d2 + p);
+                }
+                S::at(y + c * d2 + p) = total;
+              }
+            }
+            UNROLL for (int q = 0; q < 4; ++q) {
+              UNROLL for (int c = 0; c < 2; ++c) {
+                T total = S::sum(dots[q][c]);
+                if (const T* rest = a + row[q] * d2 + whole; whole < d2) {
+                  total += dot<bytes>(rest, x + c * d2 + whole, d2 - whole);
+                  add_scaled<bytes>(y + c * d2 + whole, scale[q][c], rest, d2 - whole);
+                }
+                by_row[row[q] * k + column[c]] = total;
+              }
+            }
+          }
+          for (int c = 0; c < 2; ++c)
+            for (int64_t j = 0; j < d2; ++j) by_col[j * k + column[c]] = y[c * d2 + j];
+        }
+      });
+    });
+  });
+}
+
 auto Bind() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>(); }
 
 }  // namespace
@@ -491,4 +547,6 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(lrr_invert, Invert,
     Bind().Arg<In>().Arg<In>().Ret<In>().Ret<In>().Ret<In>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(lrr_sense, Sense,
     Bind().Arg<In>().Arg<Indices>().Arg<In>().Arg<In>().Arg<In>().Ret<In>().Ret<In>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(lrr_flank, Flank,
+    Bind().Arg<In>().Arg<In>().Arg<In>().Ret<In>().Ret<In>());
 #pragma GCC visibility pop

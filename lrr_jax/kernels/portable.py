@@ -39,7 +39,7 @@ def _fold(
         total, head = lax.scan(lambda total, chunk: step(total, *chunk), total, chunks)
         outputs.append(jax.tree.map(jnp.ravel, head))
     total, tail = step(total, *(column[max(cut, 0) :] for column in columns))
-    return jax.tree.map(lambda x: x, total), jax.tree.map(
+    return total, jax.tree.map(
         lambda *parts: jnp.concatenate(parts), *outputs, tail
     )
 
@@ -102,3 +102,10 @@ def sense(
 
     total, measured = _fold(step, jnp.zeros_like(point), (index, gains, shifts), len(point))
     return measured, total
+
+
+def flank(
+    matrix: Float[Array, "d1 d2"], u: Float[Array, "d1 k"], v: Float[Array, "d2 k"]
+) -> tuple[Float[Array, "d1 k"], Float[Array, "d2 k"]]:
+    """`matrix @ v` and `matrix.T @ u`, for thin factors."""
+    return matrix @ v, (u.T @ matrix).T

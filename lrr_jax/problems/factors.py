@@ -35,7 +35,7 @@ def largest_entry(factors: Factors) -> Float[Array, ""]:
 
 def imbalance(factors: Factors) -> Float[Array, "rank rank"]:
     """`U'U - V'V`, whose squared norm over 8 is the regulariser of (3.3)."""
-    return factors.u.T @ factors.u - factors.v.T @ factors.v
+    return jnp.vstack([factors.u, -factors.v]).T @ jnp.vstack(factors)
 
 
 def add(x: Factors, scale: ArrayLike, y: Factors) -> Factors:

@@ -59,17 +59,8 @@ Matrix = Dense | Sparse
 
 def pull(gradient: Matrix, factors: Factors) -> Factors:
     """The chain rule from a gradient in X to the gradient in (U, V)."""
-    if (
-        isinstance(gradient, Dense)
-        and kernels.backend() == "native"
-        and factors.u.shape[1] <= _THIN
-    ):
-        rows = jnp.arange(len(factors.u), dtype=jnp.int32)
-
-        def both(u: Array, v: Array) -> Factors:
-            return Factors(*kernels.sense(gradient.matrix, rows, v, jnp.zeros_like(u), -u))
-
-        return jax.vmap(both, 1, 1)(*factors)
+    if isinstance(gradient, Dense) and factors.u.shape[1] <= _THIN:
+        return Factors(*kernels.flank(gradient.matrix, *factors))
     return Factors(gradient.times(factors.v), gradient.transposed_times(factors.u))
 
 
