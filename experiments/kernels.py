@@ -34,6 +34,7 @@ def main() -> None:
     blocks = kernels.outer(u) + kernels.pack(np.eye(16, dtype=np.float32))[None]
     index, ones = np.arange(1000, dtype=np.int32), np.ones(1000, np.float32)
     # Kernel, size, operands, static operands and floating-point operations.
+    stack = normal((15, 100, 80)), normal((15, 100, 2)), normal((15, 80, 2))
     jobs = [
         ("sample", "9 million entries, width 16", (rows, cols, u, v), (), 32 * n),
         ("spread", "the same", (rows, cols, values, v), (d1,), 32 * n),
@@ -46,12 +47,14 @@ def main() -> None:
             (),
             32e6,
         ),
+        ("flank", "15 trials of 100 x 80, rank 2", stack, (), 15 * 8 * 8000),
     ]
     lines = []
     for name, size, operands, static, operations in jobs:
         arrays, times = jax.device_put(operands), []
         for module in (portable, kernels):
-            jitted = jax.jit(getattr(module, name), static_argnums=(4,) * len(static))
+            kernel = getattr(module, name)
+            jitted = jax.jit(jax.vmap(kernel) if name == "flank" else kernel, static_argnums=(4,) * len(static))
             job = partial(jitted, *arrays, *static)
             times.append(seconds(job))
         moved = sum(x.nbytes for x in jax.tree.leaves((arrays, job())))

@@ -64,9 +64,8 @@ def main() -> None:
     earlier = records.load(PATH)["runs"] if only and PATH.exists() else {}
     runs = {work: earlier.get(work, {}) for work in CASES if only in work or work in earlier}
     record = {"versions": records.versions(*PEERS), "runs": runs}
-    for work, name in tqdm(
-        [(work, name) for work in CASES if only in work for name in CASES[work]]
-    ):
+    jobs = [(work, name) for work in CASES if only in work for name in CASES[work]]
+    for work, name in tqdm(jobs):
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
             runs[work][name] = pool.submit(measure, work, name).result()
     records.save(PATH, record)

@@ -12,7 +12,7 @@ Points = dict[str, Callable[[], dict[str, Any]]]
 
 
 def panels(quick: bool = False) -> dict[str, Points]:
-    """`quick` keeps the shape of the experiment, at one small size, with few trials and no tuning."""
+    """`quick` runs the same experiment at one small size, with few trials and no tuning."""
     trials, sizes = (4, [((30, 24), 2)]) if quick else (30, SIZES)
     sensing, completion, one_bit = (
         Setup(model, *sizes[0]) for model in ("sensing", "completion", "one_bit")

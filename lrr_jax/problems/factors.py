@@ -1,11 +1,14 @@
 """A matrix held as two thin factors, and their arithmetic."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
+
+THIN = 4  # up to this rank, XLA's matrix product wastes most of each vector
 
 
 class Factors(NamedTuple):
@@ -35,7 +38,14 @@ def largest_entry(factors: Factors) -> Float[Array, ""]:
 
 def imbalance(factors: Factors) -> Float[Array, "rank rank"]:
     """`U'U - V'V`, whose squared norm over 8 is the regulariser of (3.3)."""
-    return jnp.vstack([factors.u, -factors.v]).T @ jnp.vstack(factors)
+    return factors.u.T @ factors.u - factors.v.T @ factors.v
+
+
+def mixed(factor: Float[Array, "d rank"], square: Float[Array, "rank rank"]) -> Array:
+    """`factor @ square`; if thin, as a sum that XLA fuses with what follows."""
+    if len(square) > THIN:
+        return factor @ square
+    return reduce(jnp.add, (factor[:, k, None] * square[None, k] for k in range(len(square))))
 
 
 def add(x: Factors, scale: ArrayLike, y: Factors) -> Factors:

@@ -10,12 +10,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .. import kernels
-from .factors import Factors
+from .factors import THIN, Factors
 
 # XLA's gather and scatter cost about as much per entry as this many cells of a matrix product.
 _CELLS_PER_ENTRY = 12
 _CELLS_IF_REUSED = 6  # the same for the C++ kernels, once the dense matrix is there
-_THIN = 4  # up to this rank, XLA's matrix product wastes most of each vector
 
 
 class Dense(NamedTuple):
@@ -59,7 +58,7 @@ Matrix = Dense | Sparse
 
 def pull(gradient: Matrix, factors: Factors) -> Factors:
     """The chain rule from a gradient in X to the gradient in (U, V)."""
-    if isinstance(gradient, Dense) and factors.u.shape[1] <= _THIN:
+    if isinstance(gradient, Dense) and factors.u.shape[1] <= THIN:
         return Factors(*kernels.flank(gradient.matrix, *factors))
     return Factors(gradient.times(factors.v), gradient.transposed_times(factors.u))
 

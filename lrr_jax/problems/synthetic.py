@@ -142,9 +142,8 @@ def _cells(key: PRNGKeyArray, truth: Factors, size: int) -> tuple[Array, Array, 
         )
 
     if d1 * d2 <= 20 * size:
-        rows, cols = jnp.divmod(
-            jax.lax.top_k(jax.random.uniform(key, (d1 * d2,), jnp.float32), size)[1], d2
-        )
+        lots = jax.random.uniform(key, (d1 * d2,), jnp.float32)
+        rows, cols = jnp.divmod(jax.lax.top_k(lots, size)[1], d2)  # faster than a permutation
     else:
         zeros = jnp.zeros(size, jnp.int32)
         state = (key, zeros, zeros, jnp.ones(size, bool))

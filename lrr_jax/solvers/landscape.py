@@ -7,7 +7,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from ..problems.factors import Factors, add, imbalance, inner, norm, ratio, scaled
+from ..problems.factors import Factors, add, imbalance, inner, mixed, norm, ratio, scaled
 from ..problems.operators import Matrix, pull
 from ..problems.problem import Problem
 from .loop import State
@@ -40,7 +40,7 @@ class Landscape(NamedTuple):
     def with_penalty(self, gradient: Factors, factors: Factors) -> Factors:
         """The objective's gradient, from the loss's."""
         skew = self.balance / 2 * imbalance(factors)
-        pulled = Factors(gradient.u + factors.u @ skew, gradient.v - factors.v @ skew)
+        pulled = Factors(gradient.u + mixed(factors.u, skew), gradient.v - mixed(factors.v, skew))
         return add(pulled, self.ridge, factors)
 
     def visit(self, problem: Problem, factors: Factors, passes: ArrayLike) -> State:

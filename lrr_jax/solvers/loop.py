@@ -49,6 +49,8 @@ def monitor(problem: Problem, tolerance: ArrayLike | None, metric: Metric | None
 
 def checked_start(problem: Problem, start: Factors) -> Factors:
     """Raises on a concrete start that is of no use; the loop reports a traced one."""
+    if not isinstance(start, tuple | list) or len(start) != 2:
+        raise TypeError(f"start must be Factors(u, v), as from initialize: {type(start)}")
     u, v = (numeric("each factor of start", x, 2) for x in start)
     for x in (u, v):
         require(abs(x) < jnp.inf, "start must be finite", x)

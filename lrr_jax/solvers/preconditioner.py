@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..problems.factors import Factors, norm, ratio, scaled
+from ..problems.factors import Factors, mixed, norm, ratio, scaled
 from .loop import State
 
 _LEVEL = 6  # components smaller than this many times the estimated error are shrunk
@@ -22,7 +22,7 @@ class Preconditioner(NamedTuple):
     def scale(self, x: Factors) -> Factors:
         if self.inverses is None:
             return x
-        return Factors(x.u @ self.inverses[0], x.v @ self.inverses[1])
+        return Factors(mixed(x.u, self.inverses[0]), mixed(x.v, self.inverses[1]))
 
     def shrink(self, factors: Factors) -> Factors:
         """The gradient of a penalty on weak components, which vanishes with the error.

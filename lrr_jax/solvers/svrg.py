@@ -52,7 +52,7 @@ def svrg(
         precondition: scale each factor's step by the other's inverse Gram matrix.
         projection: `row_norm_ball(radius)`, or any function from `Factors` to `Factors`.
         ridge: adds `ridge / 2 * (|U|^2 + |V|^2)` to the objective.
-        max_passes: the budget. An epoch costs 1 + m b / N passes.
+        max_passes: the budget. An epoch costs 1 + m b / N passes, and at least one is run.
         tolerance: on the relative gradient; 1e-10 in float64, 3e-7 in float32. The Python
             number 0 spends the whole budget, and lets `jax.grad` through.
         metric: a function of the factors, recorded in `history.metric` after each epoch.
