@@ -1,7 +1,8 @@
 """Nine million ratings at rank 16: `lrr.fit` against libmf, cmfrec and Surprise.
 
 Each peer has the penalty and step that reached the stated accuracy soonest in a search scored on
-the test set, and the fewest iterations that reach it. `lrr.fit` has no penalty or step to set.
+the test set, and the fewest iterations tried that reach it. Surprise stops short, at 0.553.
+`lrr.fit` has no penalty or step to set.
 """
 
 import contextlib
@@ -127,7 +128,7 @@ def surprise(name: str, **options: Any) -> Contestant:
 CASES: dict[str, dict[str, Callable[[], Contestant]]] = {
     "ratings, to test RMSE 0.55": {
         "lrr_jax": partial(ours, "ratings", max_sweeps=3),
-        "libmf": partial(libmf, "ratings", 0.02, eta=0.25, nr_bins=100, nr_iters=11),
+        "libmf": partial(libmf, "ratings", 0.02, eta=0.25, nr_bins=100, nr_iters=9),
         "cmfrec": partial(cmfrec, lambda_=2.0, niter=6),
         "scikit-surprise": partial(surprise, "ratings", lr_all=0.015, reg_all=0.02, n_epochs=15),
     },
@@ -137,7 +138,7 @@ CASES: dict[str, dict[str, Callable[[], Contestant]]] = {
     },
     "one-bit ratings, to log loss 0.535": {
         "lrr_jax": partial(ours, "one-bit", max_sweeps=3),
-        "libmf": partial(libmf, "one-bit", 0.015, eta=0.22, nr_bins=100, nr_iters=10),
+        "libmf": partial(libmf, "one-bit", 0.015, eta=0.22, nr_bins=100, nr_iters=6),
     },
     "a tenth of the ratings, the same 3 sweeps": {"lrr_jax": partial(ours, "tenth", max_sweeps=3)},
 }

@@ -39,9 +39,7 @@ def _fold(
         total, head = lax.scan(lambda total, chunk: step(total, *chunk), total, chunks)
         outputs.append(jax.tree.map(jnp.ravel, head))
     total, tail = step(total, *(column[max(cut, 0) :] for column in columns))
-    return total, jax.tree.map(
-        lambda *parts: jnp.concatenate(parts), *outputs, tail
-    )
+    return total, jax.tree.map(lambda *parts: jnp.concatenate(parts), *outputs, tail)
 
 
 def sample(
@@ -74,14 +72,28 @@ def spread(
 def invert(
     packed: Float[Array, "d packed"], rhs: Float[Array, "d k"]
 ) -> tuple[Float[Array, "d k"], Float[Array, "d packed"], Float[Array, " d"]]:
-    """For each positive definite matrix: the solution for `rhs`, the inverse, the log determinant."""
+    """For each positive definite matrix: the solution for `rhs`, inverse and log determinant."""
     k = rhs.shape[1]
 
+    index = jnp.arange(k)
+
+    # L D L' by hand: on a CPU, two batched LAPACK calls at once can deadlock XLA's threads.
+    def eliminate(table: Array, c: Array) -> tuple[Array, Array]:
+        row = table[c]
+        pivot = jnp.where(row[c] > 0, row[c], jnp.nan)
+        return table - jnp.where(index > c, row[:k] / pivot, 0)[:, None] * row[None], pivot
+
     def one(operands: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-        root = jnp.linalg.cholesky(unpack(operands[0]), symmetrize_input=False)
-        sides = jnp.column_stack([operands[1], jnp.eye(k, dtype=rhs.dtype)])
-        solved = jax.scipy.linalg.cho_solve((root, True), sides)
-        return solved[:, 0], pack(solved[:, 1:]), 2 * jnp.log(jnp.diagonal(root)).sum()
+        table = jnp.column_stack([unpack(operands[0]), operands[1], jnp.eye(k, dtype=rhs.dtype)])
+        table, pivots = lax.scan(eliminate, table, index)  # now D L', inv(L) rhs and inv(L)
+
+        def substitute(x: Array, c: Array) -> tuple[Array, None]:
+            value = (table[c, k] - jnp.sum(table[c, :k] * x)) / pivots[c]
+            return jnp.where(index == c, value, x), None
+
+        solution, _ = lax.scan(substitute, jnp.zeros_like(pivots), index, reverse=True)
+        lower = table[:, k + 1 :]
+        return solution, pack(lower.T @ (lower / pivots[:, None])), jnp.log(pivots).sum()
 
     return lax.map(one, (packed, rhs), batch_size=min(len(rhs), _chunk(k * k)))
 
