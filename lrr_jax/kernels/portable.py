@@ -4,6 +4,7 @@ An entry whose index is out of range counts as absent.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +30,7 @@ def _fold(
     total: Array | None,
     columns: tuple[Array, ...],
     width: int,
-) -> tuple[Array, Array]:
+) -> tuple[Any, Array]:
     """Scan `step(total, *columns) -> (total, outputs)` over chunks, the remainder last."""
     size = _chunk(width)
     cut = (len(columns[0]) - 1) // size * size
