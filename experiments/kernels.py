@@ -54,7 +54,9 @@ def main() -> None:
         arrays, times = jax.device_put(operands), []
         for module in (portable, kernels):
             kernel = getattr(module, name)
-            jitted = jax.jit(jax.vmap(kernel) if name == "flank" else kernel, static_argnums=(4,) * len(static))
+            jitted = jax.jit(
+                jax.vmap(kernel) if name == "flank" else kernel, static_argnums=(4,) * len(static)
+            )
             job = partial(jitted, *arrays, *static)
             times.append(seconds(job))
         moved = sum(x.nbytes for x in jax.tree.leaves((arrays, job())))

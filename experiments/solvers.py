@@ -21,7 +21,7 @@ from . import records, workloads
 from .figures.plots import share_band
 
 OUT, PAGE = records.RESULTS / "solvers", records.DOCS / "solvers.md"
-SEEDS, PASSES = 20, 3000
+SEEDS, KEYS, PASSES = 20, 10, 3000
 Solver = Callable[..., lrr.Result]  # (key, problem, rank, tolerance=)
 
 
@@ -109,15 +109,15 @@ def choice() -> dict[str, Any]:
         "1000 x 1000, 20x, κ 1": (partial(sampled, kappa=1, oversampling=20), 5),
         "1000 x 1000, 5x, κ 10": (sampled, 5),
         "1000 x 1000, 2x, κ 10": (partial(sampled, oversampling=2), 5),
-        "sensing, 10x, κ 1": (partial(sensed, oversampling=10), 2),
-        "sensing, 4x, κ 10": (partial(sensed, kappa=10, oversampling=4), 2),
+        "sensing, 10x, κ 1": (partial(sensed, shape=(60, 50), oversampling=10), 2),
+        "sensing, 4x, κ 10": (partial(sensed, shape=(60, 50), kappa=10, oversampling=4), 2),
     }
     found: dict[str, Any] = {}
     for title, (make, rank) in tqdm(problems.items()):
-        cases = [make(seed) for seed in range(5)]
+        cases = [make(seed) for seed in range(3)]
         for name, solver in SOLVERS.items():
             runs = []
-            for seed in (0, *range(5)):  # the first run compiles
+            for seed in (0, 0, 1, 2):  # the first run compiles
                 result, seconds = timed(
                     solver, seed, cases[seed][0], rank, tolerance=1e-9, max_passes=PASSES
                 )
@@ -173,13 +173,13 @@ def tracks() -> dict[str, Any]:
         data = scipy.io.loadmat(Path(os.environ["LRR_DATA_DIR"]) / f"{name}.mat")
         i, j = np.nonzero(data["W"])
         problem, runs = lrr.completion(i, j, data["M"][i, j], data["M"].shape), []
-        for seed in tqdm(range(SEEDS)):
+        for seed in tqdm(range(KEYS)):
             result, seconds = timed(lrr.solve, seed, problem, rank)
             misses = (np.asarray(result.factors.matrix()) - data["M"])[i, j]
             runs.append((np.sqrt(np.mean(misses**2)), seconds))
         fits, times = np.array(runs).T
         found[name] = {"rms": fits, "seconds": times}
-        hits = f"{(fits < 1.001 * record).sum()} of {SEEDS}"
+        hits = f"{(fits < 1.001 * record).sum()} of {KEYS}"
         rows.append(
             [
                 f"`{name}`",

@@ -20,10 +20,13 @@ PEERS = ("cmfrec", "libmf", "scikit-surprise")
 
 
 def measure(work: str, name: str) -> dict[str, float]:
-    """Runs in a fresh process, so that the first call compiles and the peak is its own."""
+    """Runs in a fresh process, so that the first call compiles and the peak is its own.
+
+    The warm time is the best of up to eight calls; a job of over a minute runs only once.
+    """
     run, score = CASES[work][name]()
     times: list[float] = []
-    while len(times) < 2 or (len(times) < 8 and sum(times) < 20):
+    while len(times) < 8 and sum(times) < (15 if len(times) > 1 else 60):
         began = time.perf_counter()
         result = run()
         times.append(time.perf_counter() - began)
@@ -32,7 +35,7 @@ def measure(work: str, name: str) -> dict[str, float]:
             accuracy = float(score(result))
         del result
     peak *= 1 if sys.platform == "darwin" else 1024
-    return {"first": times[0], "warm": min(times[1:]), "peak": peak / 1e9, "accuracy": accuracy}
+    return {"first": times[0], "warm": min(times), "peak": peak / 1e9, "accuracy": accuracy}
 
 
 def table(record: dict[str, Any]) -> str:

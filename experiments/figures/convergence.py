@@ -125,11 +125,21 @@ def measure(
         "errors": np.quantile(errors[:, shown], QUANTILES, axis=0),
     }
     if not quick and np.isfinite(needed[1]):
-        key = jax.random.key(SEED)
-        problem, _, start = _instance(race, key, noise, kappa)
-        run = jax.jit(_solver(race, method, layout, max(needed[1], 1)))
-        times = timeit.repeat(
-            lambda: jax.block_until_ready(run(key, problem, start, step)), number=1, repeat=4
-        )
-        record["seconds"] = min(times)
+        record["seconds"] = seconds(race, method, noise, kappa, settings, needed[1])
     return record
+
+
+def seconds(
+    race: Race,
+    method: str,
+    noise: float,
+    kappa: float | None,
+    settings: dict[str, Any],
+    passes: float,
+) -> float:
+    """The time of a warm call that makes this many passes."""
+    key, layout = jax.random.key(SEED), {k: v for k, v in settings.items() if k != "step"}
+    problem, _, start = _instance(race, key, noise, kappa)
+    run = jax.jit(_solver(race, method, layout, max(passes, 1)))
+    operands = key, problem, start, settings.get("step")
+    return min(timeit.repeat(lambda: jax.block_until_ready(run(*operands)), number=1, repeat=4))

@@ -47,9 +47,9 @@ def panels(quick: bool = False) -> dict[str, Points]:
     estimators = ("SVRG", "plain SVRG", "SGD")
     return {
         "1a": race(sensed, 0.0),
-        "1b": transition(sensing, 1.75, 2, 2.25, 2.5, 2.75, 3, 3.5, 4),
+        "1b": transition(sensing, 2, 2.1, 2.2, 2.3, 2.5, 3, 4),
         "1c": race(sensed, NOISE),
-        "1d": errors("sensing", 10, 15, 22, 32),
+        "1d": errors("sensing", 12, 17, 24),
         "2a": race(sampled, 0.0),
         "2b": transition(completion, 0.5, 0.625, 0.75, 0.875, 1, 1.25, 1.5, 2, 2.5, 3, 3.5),
         "2c": race(sampled, NOISE),

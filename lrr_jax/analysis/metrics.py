@@ -4,12 +4,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..kernels import lapack
 from ..problems.factors import Factors, ratio
 
 
 def frobenius(factors: Factors) -> Float[Array, ""]:
     """|U V'|. Orthogonalising first keeps digits that a trace of Gram matrices would cancel."""
-    core = jnp.linalg.qr(factors.u, mode="r") @ jnp.linalg.qr(factors.v, mode="r").T
+    core = lapack.triangle(factors.u) @ lapack.triangle(factors.v).T
     largest = jax.lax.stop_gradient(abs(core).max())
     return largest * jnp.linalg.norm(ratio(core, largest))
 
@@ -52,5 +53,5 @@ def distance(estimate: Factors, truth: Factors) -> Float[Array, ""]:
     z, true_z = (jnp.vstack(pair) for pair in _paired(estimate, truth))
     if z.shape != true_z.shape:
         raise ValueError(f"distance needs equal ranks, not {z.shape[1]} and {true_z.shape[1]}")
-    a, _, b = jnp.linalg.svd(true_z.T @ z)
+    a, _, b = lapack.svd(true_z.T @ z)
     return jnp.linalg.norm(z - true_z @ (a @ b))

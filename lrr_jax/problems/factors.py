@@ -8,6 +8,8 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from ..kernels import lapack
+
 THIN = 4  # up to this rank, XLA's matrix product wastes most of each vector
 
 
@@ -24,8 +26,8 @@ class Factors(NamedTuple):
 
 def balanced(factors: Factors) -> Factors:
     """The same matrix with `u.T @ u == v.T @ v` diagonal, largest component first."""
-    (left, upper_u), (right, upper_v) = (jnp.linalg.qr(x) for x in factors)
-    a, values, b = jnp.linalg.svd(upper_u @ upper_v.T, full_matrices=False)
+    (left, upper_u), (right, upper_v) = (lapack.qr(x) for x in factors)
+    a, values, b = lapack.svd(upper_u @ upper_v.T)
     root = jnp.sqrt(values)[None]
     return Factors(left @ (a * root), right @ (b.T * root))
 

@@ -30,9 +30,9 @@ def sensing(
     _check_lengths(matrices=a, values=y)
     shape = _check_shape(a.shape[1:])
     dtype = _float_dtype(a, y)
-    a, valid = _finite("matrices", a, dtype)
-    flat = jax.device_put(a.reshape(len(a), -1))
-    gain = jnp.vdot(flat, flat) / float(flat.size)
+    flat = jax.device_put(_finite("matrices", a, dtype)[0].reshape(len(a), -1))
+    gain = _mean_square(flat)
+    valid = require(jnp.isfinite(gain), f"the squares of matrices must be finite in {dtype}")
     operator = Sensing(flat, jnp.arange(len(y), dtype=jnp.int32), gain, shape)
     return _problem(operator, y, weights, dtype, loss, valid)
 
@@ -107,6 +107,11 @@ def _problem(
     scale = (operator.volume / weights.sum()).astype(dtype)
     values, weights, scale, valid = jax.device_put((values, weights, scale, valid & finite))
     return Problem(operator, values, weights, scale, loss, valid)
+
+
+@jax.jit
+def _mean_square(rows: jax.Array) -> jax.Array:
+    return jax.lax.map(lambda row: row @ row, rows).mean() / rows.shape[1]  # squares no copy of all
 
 
 def _float_dtype(*arrays: Any) -> np.dtype:

@@ -1,12 +1,14 @@
 """The random problems of Section 6. Each generator returns `(problem, truth)`."""
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
+from ..kernels import lapack
 from .checks import check_rank, positive_integer, require
 from .factors import Factors, balanced, largest_entry
 from .losses import Link, probit
@@ -34,13 +36,12 @@ def random_sensing(
     truth_key, design_key, noise_key = jax.random.split(key, 3)
     truth = _truth(truth_key, shape, rank, condition_number, dtype)
     dtype = truth.u.dtype
-    # Single precision halves the cost of the draw, and the measurements are exact either way.
-    design = jax.random.normal(design_key, (positive_integer("size", size), *shape), jnp.float32)
-    design = design.astype(dtype)
+    design = _normal_rows(design_key, positive_integer("size", size), math.prod(shape), dtype)
+    design = design.reshape(size, *shape)
     if correlation is not None:
         c = jnp.asarray(correlation, dtype)
         require(jnp.abs(c) < 1, "correlation must lie between -1 and 1")
-        left, right = (jnp.linalg.cholesky(jax.scipy.linalg.toeplitz(_powers(c, d))) for d in shape)
+        left, right = (lapack.cholesky(jax.scipy.linalg.toeplitz(_powers(c, d))) for d in shape)
         design = left @ design @ right.T
     clean = design.reshape(size, -1) @ truth.matrix().ravel()
     return sensing(design, _noisy(noise_key, clean, noise)), truth
@@ -110,6 +111,13 @@ def _truth(
     require(kappa >= 1, "condition_number must be at least 1")
     values = math.sqrt(math.prod(shape)) * kappa ** -jnp.linspace(0, 1, rank, dtype=draw.dtype)
     return Factors(*(x * jnp.sqrt(values / (x**2).sum(0))[None] for x in truth))
+
+
+@partial(jax.jit, static_argnums=(1, 2, 3))
+def _normal_rows(key: PRNGKeyArray, count: int, width: int, dtype: DTypeLike) -> Array:
+    """A row at a time, which needs no spare copies; in float32, which halves the draw."""
+    keys = jax.random.split(key, count)
+    return jax.lax.map(lambda k: jax.random.normal(k, (width,), jnp.float32).astype(dtype), keys)
 
 
 def _powers(base: Array, count: int) -> Array:

@@ -2,10 +2,12 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..kernels import lapack
 from ..problems.factors import Factors, mixed, norm, ratio, scaled
 from .loop import State
 
@@ -42,4 +44,4 @@ def inverse_grams(state: State, ridge: Array) -> Preconditioner:
     damping = jnp.maximum(error, level) + ridge / point.stiffness
     floor = 10 * jnp.finfo(u.dtype).eps * sizes
     diagonals = (damping + floor)[:, None, None] * jnp.eye(u.shape[1], dtype=u.dtype)[None]
-    return Preconditioner(jnp.linalg.inv(grams + diagonals), point.stiffness * level**2)
+    return Preconditioner(jax.vmap(lapack.inverse)(grams + diagonals), point.stiffness * level**2)

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..kernels import lapack
+
 
 def leading(
     times: Callable[[Array], Array],
@@ -16,11 +18,11 @@ def leading(
     """Left vectors, singular values and right vectors, by subspace iteration from `guess`."""
 
     def sweep(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        left = jnp.linalg.qr(times(carry[1]))[0]
-        return left, *jnp.linalg.qr(transposed_times(left))
+        left = lapack.qr(times(carry[1]))[0]
+        return left, *lapack.qr(transposed_times(left))
 
     k = guess.shape[1]
     start = (jnp.zeros_like(times(guess)), guess, jnp.zeros((k, k), guess.dtype))
     left, right, core = lax.fori_loop(0, sweeps, sweep, start)
-    a, values, b = jnp.linalg.svd(core.T)
+    a, values, b = lapack.svd(core.T)
     return left @ a, values, right @ b.T

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .. import kernels
+from ..kernels import lapack
 from ..problems.checks import check_rank, positive
 from ..problems.factors import Factors
 from ..problems.operators import Sampling
@@ -121,7 +122,7 @@ def begin(problem: Problem, directions: Float[Array, "d2 rank"]) -> Posterior:
     def power_step(_: int, v: Array) -> Array:
         u = kernels.spread(rows, cols, weighted, v, d1) / row_sizes
         v = kernels.spread(cols, rows, weighted, u, d2) / col_sizes
-        sizes, axes = jnp.linalg.eigh(v.T @ v, symmetrize_input=False)
+        sizes, axes = lapack.eigh(v.T @ v)
         least = jnp.maximum(1e-6 * sizes[-1], jnp.finfo(dtype).tiny)
         return v @ (axes * lax.rsqrt(jnp.maximum(sizes, least))[None])[:, ::-1]
 
