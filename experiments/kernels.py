@@ -22,7 +22,7 @@ def seconds(job: Callable[[], Any]) -> float:
 def main() -> None:
     if kernels.backend() != "native":
         raise SystemExit("the C++ kernels are not in use, so there is nothing to compare")
-    normal = partial(np.random.default_rng(0).standard_normal, dtype=np.float32)
+    normal: Any = partial(np.random.default_rng(0).standard_normal, dtype=np.float32)
     square = normal((10_000, 10_000))
     bandwidth = square.nbytes / seconds(lambda: square @ square[0])
     speed = 2 * 3000**3 / seconds(lambda: square[:3000, :3000] @ square[:3000, :3000])
@@ -31,7 +31,7 @@ def main() -> None:
     rows, cols, values = (x[np.argsort(train.rows, kind="stable")] for x in train)
     n, d1, d2 = len(rows), 70_000, 10_000
     u, v, moments = normal((d1, 16)), normal((d2, 16)), normal((d2, 136))
-    blocks = kernels.outer(u) + kernels.pack(np.eye(16, dtype=np.float32))[None]
+    blocks = kernels.outer(u) + kernels.pack(jax.numpy.eye(16))[None]
     index, ones = np.arange(1000, dtype=np.int32), np.ones(1000, np.float32)
     # Kernel, size, operands, static operands and floating-point operations.
     stack = normal((15, 100, 80)), normal((15, 100, 2)), normal((15, 80, 2))

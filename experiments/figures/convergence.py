@@ -23,10 +23,13 @@ class Race(NamedTuple):
     size: int
     max_passes: int
     start_steps: int = 3  # Algorithm 2's T; ten would leave little to converge
+    start_step: float | None = None  # its tau
+    tuning_problems: int = 5
+    tuning_passes: int = 60
     to_minimiser: bool = False  # measure the distance to the minimiser, not to the truth
 
     def start(self, problem: lrr.Problem, rank: int) -> lrr.Factors:
-        return lrr.initialize(problem, rank, iterations=self.start_steps)
+        return lrr.initialize(problem, rank, step_size=self.start_step, iterations=self.start_steps)
 
 
 def largest(start: lrr.Factors) -> jax.Array:
@@ -44,9 +47,9 @@ def tuned(race: Race, method: str, noise: float, kappa: float | None) -> dict[st
     """The candidate with the best mean score over several problems that are not reported."""
     # A step of gradient descent is cheap to try, and its best one is at the edge: search finely.
     multiples = 2 ** np.linspace(-7, 1, 49 if method == "gradient descent" else 17)
-    grid: dict[str, Any] = {"folds": 1, "max_passes": min(race.max_passes // 2, 150)}
+    grid: dict[str, Any] = {"folds": 1, "max_passes": race.tuning_passes}
     scores = []
-    for key in jax.random.split(jax.random.key(TUNING_SEED), 5):
+    for key in jax.random.split(jax.random.key(TUNING_SEED), race.tuning_problems):
         problem, _, start = _instance(race, key, noise, kappa)
         tuning = lrr.tune(
             key,

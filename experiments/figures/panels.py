@@ -40,10 +40,13 @@ def panels(quick: bool = False) -> dict[str, Points]:
             for x in ratios
         }
 
-    sensed = Race(sensing, sensing.size(5), 120)
+    sensed = Race(sensing, sensing.size(5), 150, tuning_problems=3, tuning_passes=30)
     sampled = Race(completion, completion.size(3), 120)
-    signs = Race(one_bit, one_bit.size(1), 60, start_steps=1)
-    ill = sampled._replace(max_passes=500 if quick else 20_000, start_steps=10)
+    # At this noise the default start is already closer to the truth than the minimiser is.
+    signs = Race(one_bit, one_bit.size(1), 60, start_steps=1, start_step=0.1, tuning_passes=12)
+    ill = sampled._replace(
+        max_passes=500 if quick else 20_000, start_steps=10, tuning_problems=3, tuning_passes=80
+    )
     estimators = ("SVRG", "plain SVRG", "SGD")
     return {
         "1a": race(sensed, 0.0),

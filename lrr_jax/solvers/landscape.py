@@ -39,7 +39,7 @@ class Landscape(NamedTuple):
 
     def with_penalty(self, gradient: Factors, factors: Factors) -> Factors:
         """The objective's gradient, from the loss's."""
-        skew = self.balance / 2 * imbalance(factors)
+        skew = imbalance(factors) * (self.balance / 2)
         pulled = Factors(gradient.u + mixed(factors.u, skew), gradient.v - mixed(factors.v, skew))
         return add(pulled, self.ridge, factors)
 
