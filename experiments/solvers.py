@@ -21,7 +21,7 @@ from . import records, workloads
 from .figures.plots import share_band
 
 OUT, PAGE = records.RESULTS / "solvers", records.DOCS / "solvers.md"
-SEEDS, KEYS, PASSES = 20, 10, 3000
+SEEDS, FEW_SEEDS, PASSES = 20, 10, 3000
 Solver = Callable[..., lrr.Result]  # (key, problem, rank, tolerance=)
 
 
@@ -73,31 +73,33 @@ def error(result: lrr.Result, truth: np.ndarray) -> float:
 
 
 def transition() -> dict[str, Any]:
-    shape, rank, ratios = (200, 160), 4, (1.15, 1.25, 1.4, 1.6, 2, 2.5, 3, 4, 5)
-    padded = 5 * rank * (sum(shape) - rank)
+    shape, rank, ratios = (200, 160), 4, (1.15, 1.3, 1.5, 2, 2.5, 3, 4)
+    padded = 4 * rank * (sum(shape) - rank)
     wins = {name: np.zeros(len(ratios)) for name in SOLVERS}
-    for (n, ratio), seed in tqdm([(x, seed) for x in enumerate(ratios) for seed in range(SEEDS)]):
+    for (n, ratio), seed in tqdm(
+        [(x, seed) for x in enumerate(ratios) for seed in range(FEW_SEEDS)]
+    ):
         problem, truth = sampled(seed, padded, shape=shape, rank=rank, oversampling=ratio)
         for name, solver in SOLVERS.items():
-            budget = 10 * PASSES if name == "solve" else PASSES
+            budget = 10_000 if name == "solve" else 1000
             result, _ = timed(solver, seed, problem, rank, tolerance=1e-8, max_passes=budget)
             wins[name][n] += error(result, truth) < 1e-4
 
     figure = Figure((8.5, 4), layout="constrained")
     axes = figure.subplots()
     for name, count in wins.items():
-        share_band(axes, ratios, count / SEEDS, SEEDS, label=name)
+        share_band(axes, ratios, count / FEW_SEEDS, FEW_SEEDS, label=name)
     axes.set(
         xscale="log", xlabel="entries over degrees of freedom", ylabel="share recovered to 1e-4"
     )
     axes.set_xticks(ratios, [f"{ratio:g}" for ratio in ratios])
     axes.minorticks_off()
     axes.set_title(
-        f"Completion, 200 x 160, rank 4, condition number 10, {SEEDS} seeds", fontsize=11
+        f"Completion, 200 x 160, rank 4, condition number 10, {FEW_SEEDS} seeds", fontsize=11
     )
     figure.legend(loc="outside right center", frameon=False, fontsize=9)
     figure.savefig(OUT / "transition.png", dpi=100)
-    return {"oversampling": ratios, "seeds": SEEDS, "recovered": wins}
+    return {"oversampling": ratios, "seeds": FEW_SEEDS, "recovered": wins}
 
 
 def choice() -> dict[str, Any]:
@@ -173,13 +175,13 @@ def tracks() -> dict[str, Any]:
         data = scipy.io.loadmat(Path(os.environ["LRR_DATA_DIR"]) / f"{name}.mat")
         i, j = np.nonzero(data["W"])
         problem, runs = lrr.completion(i, j, data["M"][i, j], data["M"].shape), []
-        for seed in tqdm(range(KEYS)):
+        for seed in tqdm(range(FEW_SEEDS)):
             result, seconds = timed(lrr.solve, seed, problem, rank)
             misses = (np.asarray(result.factors.matrix()) - data["M"])[i, j]
             runs.append((np.sqrt(np.mean(misses**2)), seconds))
         fits, times = np.array(runs).T
         found[name] = {"rms": fits, "seconds": times}
-        hits = f"{(fits < 1.001 * record).sum()} of {KEYS}"
+        hits = f"{(fits < 1.001 * record).sum()} of {FEW_SEEDS}"
         rows.append(
             [
                 f"`{name}`",

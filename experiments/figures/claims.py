@@ -38,6 +38,8 @@ def _fewer(claim: str, points: Points, ours: str, theirs: str) -> Row:
 def _linear(claim: str, point: dict[str, Any], to_a_floor: bool = False) -> Row:
     """Fits a line to the logarithm of the median error, or of its gap to where it ends."""
     passes, errors = np.array(point["passes"]), np.array(point["errors"][1])
+    if to_a_floor:  # the error passes through a minimum on its way
+        passes, errors = passes[errors.argmin() :], errors[errors.argmin() :]
     gaps = abs(errors - errors[-1]) if to_a_floor else errors
     falling = np.cumprod(gaps > (errors[-1] / 500 if to_a_floor else 10 * errors[-1])) > 0
     passes, logs = passes[falling], np.log10(gaps[falling])

@@ -52,7 +52,8 @@ def panels(quick: bool = False) -> dict[str, Points]:
         "1a": race(sensed, 0.0),
         "1b": transition(sensing, 2, 2.1, 2.2, 2.3, 2.5, 3, 4),
         "1c": race(sensed, NOISE),
-        "1d": errors("sensing", 12, 17, 24),
+        "1d": errors("sensing", 12, 17, 24)
+        | ({} if quick else {"(100, 80) 40": partial(statistical_error, sensing, 40, 40, trials)}),
         "2a": race(sampled, 0.0),
         "2b": transition(completion, 0.5, 0.625, 0.75, 0.875, 1, 1.25, 1.5, 2, 2.5, 3, 3.5),
         "2c": race(sampled, NOISE),

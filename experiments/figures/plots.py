@@ -78,7 +78,8 @@ def _errors(axes: Axes, points: Points, kind: str) -> None:
         axes.plot(ratios, [e["limit"] for e in errors], "--", color=f"C{n}", linewidth=1)
     axes.plot([], [], "--", color="grey", linewidth=1, label="information limit")
     axes.set(xscale="log", yscale="log")
-    axes.set_xticks(ratios, [f"{ratio:g}" for ratio in ratios])
+    ticks = sorted({point["ratio"] for point in points.values()})
+    axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
     axes.xaxis.set_minor_formatter(NullFormatter())
 
 
