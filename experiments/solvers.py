@@ -73,7 +73,7 @@ def error(result: lrr.Result, truth: np.ndarray) -> float:
 
 
 def transition() -> dict[str, Any]:
-    shape, rank, ratios = (200, 160), 4, (1.15, 1.3, 1.5, 2, 2.5, 3, 4)
+    shape, rank, ratios = (200, 160), 4, (1.25, 1.4, 1.6, 2, 2.5, 3, 4)
     padded = 4 * rank * (sum(shape) - rank)
     wins = {name: np.zeros(len(ratios)) for name in SOLVERS}
     for (n, ratio), seed in tqdm(
