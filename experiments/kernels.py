@@ -61,7 +61,7 @@ def main() -> None:
             times.append(seconds(job))
         moved = sum(x.nbytes for x in jax.tree.leaves((arrays, job())))
         limit = max(moved / bandwidth, operations / speed)
-        cells = [f"{1e3 * t:.3g} ms" for t in (*times, limit)]
+        cells = [f"{records.plain(1e3 * t):,g} ms" for t in (*times, limit)]
         lines.append(
             [f"`{name}`", size, *cells, f"{times[0] / times[1]:.1f}", f"{times[1] / limit:.1f}"]
         )
