@@ -1,6 +1,8 @@
 """Computes and draws the paper's figures. An interrupted run resumes where it stopped."""
 
 import argparse
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -56,8 +58,9 @@ def main() -> None:
         jax.config.update("jax_disable_most_optimizations", arguments.quick)  # compiles sooner
         plan = panels(arguments.quick)
         with tqdm(total=sum(len(plan[name]) for name in names), unit="point") as progress:
-            for name in names:
-                compute(name, plan[name], out, arguments.quick, progress)
+            jobs = [partial(compute, n, plan[n], out, arguments.quick, progress) for n in names]
+            with ThreadPoolExecutor(2) as pool:  # a quick run is all compilation, and times nothing
+                list((pool.map if arguments.quick else map)(lambda job: job(), jobs))
         for name in names:
             (out / f"{name}.partial.json").replace(out / f"{name}.json")
 
