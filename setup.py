@@ -7,6 +7,7 @@ from setuptools import Extension, setup
 
 jaxlib = find_spec("jaxlib")
 headers = [str(Path(jaxlib.origin).parent / "include")] if jaxlib and jaxlib.origin else []
+vectorise = ["-fno-math-errno", "-fno-trapping-math"]  # neither changes a result
 
 setup(
     ext_modules=[
@@ -14,7 +15,14 @@ setup(
             "lrr_jax.kernels._native",
             ["lrr_jax/kernels/native.cc"],
             include_dirs=headers,
-            extra_compile_args=["-std=c++17", "-O3", "-g0", "-w", "-fvisibility=hidden"],
+            extra_compile_args=[
+                "-std=c++17",
+                "-O3",
+                "-g0",
+                "-w",
+                "-fvisibility=hidden",
+                *vectorise,
+            ],
             optional=True,
         )
     ]

@@ -50,6 +50,20 @@ def test_runs_of_one_row_at_widths_that_split_into_tiles(dtype, width):
     assert_close(kernels.spread(cols, rows, weights, u, 300), dense.T @ u, dtype)
 
 
+@pytest.mark.parametrize("width", [3, 18])
+@pytest.mark.parametrize("order", ["sorted", "shuffled", "one row"])
+def test_spread_shared_among_threads(order, width):
+    rows, cols, weights, _, v = entries(200_000, width)
+    rows = np.full_like(rows, 5) if order == "one row" else 3 * rows - 600  # gaps, and strays
+    if order == "sorted":
+        rows.sort()
+    dense, inside = np.zeros((700, 300)), (rows >= 0) & (rows < 700)
+    np.add.at(dense, (rows[inside], cols[inside]), weights[inside])
+    first, second = (kernels.spread(rows, cols, weights, v, 700) for _ in range(2))
+    assert_close(first, dense @ v)
+    assert np.array_equal(first, second)
+
+
 @paths
 @pytest.mark.parametrize(("n", "width"), [(999, 2), (20_001, 159)])
 def test_indices_out_of_range_count_as_absent(path, n, width):
@@ -69,11 +83,45 @@ def test_invert(path, dtype, count, k):
     rng = np.random.default_rng(k)
     roots = rng.standard_normal((count, k, 3 * k))
     matrices, rhs = 1e12 * roots @ roots.mT, rng.standard_normal((count, k))
-    packed = kernels.pack(matrices).astype(dtype)
-    solution, inverse, log_det = jax.jit(path.invert)(packed, rhs.astype(dtype))
+    common = matrices[0] / 2
+    padded = np.pad(kernels.pack(matrices - common), ((0, 0), (0, k - 1)), constant_values=np.nan)
+    operands = (x.astype(dtype) for x in (padded, kernels.pack(common), rhs))
+    solution, inverse, log_det = jax.jit(path.invert)(*operands)
     assert_close(solution, np.linalg.solve(matrices, rhs[..., None])[..., 0], dtype)
     assert_close(kernels.unpack(inverse), np.linalg.inv(matrices), dtype)
     assert_close(log_det, np.linalg.slogdet(matrices)[1], dtype)
+
+
+@paths
+@dtypes
+@pytest.mark.parametrize(("count", "k"), [(1, 1), (40, 1), (37, 5), (4500, 18), (30, 31)])
+def test_moments(path, dtype, count, k):
+    rng = np.random.default_rng(k)
+    mean, covariance = (rng.standard_normal(s).astype(dtype) for s in [(count, k), (count, k, k)])
+    expected = kernels.pack(mean[:, :, None] * mean[:, None] + covariance)
+    moments = jax.jit(path.moments)(mean, kernels.pack(covariance))
+    assert_close(moments, np.pad(expected, ((0, 0), (0, -expected.shape[1] % 16))), dtype)
+
+
+@paths
+@dtypes
+def test_logistic_without_variance_is_the_loss_and_its_slope(path, dtype):
+    mean = np.r_[0, np.geomspace(1e-6, 1e4, 3000), -np.geomspace(1e-6, 1e4, 3000)].astype(dtype)
+    signs, weights = np.resize([1, -1, 0.5], len(mean)).astype(dtype), 1 / (1 + abs(mean))
+    precisions, shifts, cost = path.logistic(signs, weights, mean, np.zeros_like(mean))
+    loss = np.logaddexp(0, mean, dtype=float) - (1 + signs) / 2 * mean
+    assert_close(cost, weights @ loss, dtype)
+    assert_close(precisions * mean - shifts, weights * (np.tanh(mean / 2) - signs) / 2, dtype)
+
+
+@dtypes
+def test_logistic_is_the_same_on_both_paths(dtype):
+    rng = np.random.default_rng(0)
+    signs, weights, mean, excess = rng.uniform(-1, 1, (4, 3, 30_001)).astype(dtype)
+    operands = signs, abs(weights), 9 * mean, 81 * mean**2 + 20 * excess
+    native, plain = (jax.vmap(path.logistic)(*operands) for path in (kernels, portable))
+    for actual, expected in zip(native, plain, strict=True):
+        assert_close(actual, expected, dtype)
 
 
 @paths

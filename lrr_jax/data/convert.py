@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from .entries import Entries
+from .entries import Entries, count, counted
 from .notices import warn
 
 _TRIPLES = "for a long table, pass the tuple (rows, cols, values)"
@@ -92,11 +92,9 @@ def _from_triples(triples: tuple[Any, ...]) -> Entries:
     if values.ndim != 1 or not len(triples[0]) == len(triples[1]) == len(values):
         lengths = [len(triples[0]), len(triples[1]), *values.shape]
         raise ValueError(f"rows, cols and values must be flat and equally long, not {lengths}")
-    (rows, row_labels), (cols, col_labels) = (
-        _encode(triples[0], "rows"),
-        _encode(triples[1], "cols"),
-    )
-    return Entries(rows, cols, values, row_labels, col_labels)
+    rows, row_labels, row_counts = _encode(triples[0], "rows")
+    cols, col_labels, col_counts = _encode(triples[1], "cols")
+    return counted(Entries(rows, cols, values, row_labels, col_labels), row_counts, col_counts)
 
 
 def as_index(labels: Any) -> pd.Index:
@@ -108,23 +106,23 @@ def as_index(labels: Any) -> pd.Index:
     return labels if isinstance(labels, pd.Index) else pd.Index(labels, copy=False)
 
 
-def _encode(labels: Any, name: str) -> tuple[np.ndarray, pd.Index]:
-    """Each label's position among the distinct labels, and those in order."""
+def _encode(labels: Any, name: str) -> tuple[np.ndarray, pd.Index, np.ndarray]:
+    """Each label's position among the distinct labels, those in order, and their counts."""
     index = as_index(labels)
     if isinstance(index.dtype, np.dtype) and index.dtype.kind == "i" and len(index):
         ids = index.to_numpy()
         if ids.min() >= 0 and (top := int(ids.max())) <= 4 * len(ids):  # a table beats hashing
-            used = np.zeros(top + 1, bool)
-            used[ids] = True
+            counts = count(ids, top + 1)
+            used = counts > 0
             codes = ids if used.all() else (np.cumsum(used, dtype=np.int32) - 1)[ids]
-            return codes, pd.Index(np.flatnonzero(used), name=index.name)
+            return codes, pd.Index(np.flatnonzero(used), name=index.name), counts[used]
     try:
         codes, distinct = index.factorize(sort=True)
     except TypeError:  # labels of kinds that have no order
         codes, distinct = index.factorize()
     if (codes < 0).any():
         raise ValueError(f"{name} has a missing label at position {np.argmin(codes)}")
-    return codes, distinct.set_names(index.names)
+    return codes, distinct.set_names(index.names), count(codes, len(distinct))
 
 
 def _checked(entries: Entries) -> Entries:
@@ -153,20 +151,23 @@ def _observed(entries: Entries) -> Entries:
 def in_order(entries: Entries) -> Entries:
     """Sorted, which the kernels run fastest on, with the repeats of a pair averaged."""
     at = (x.astype(np.int32, copy=False) for x in (entries.rows, entries.cols))
-    cells = scipy.sparse.coo_array((entries.values, tuple(at)), entries.shape)
+    cells, counts = (
+        scipy.sparse.coo_array((entries.values, tuple(at)), entries.shape),
+        entries.counts,
+    )
     cells.has_canonical_format = True  # or SciPy would sum the repeats
     matrix = cells.tocsc().tocsr()  # two counting sorts: a third of the time of any other
-    rows = np.arange(entries.shape[0], dtype=np.int32).repeat(np.diff(matrix.indptr))
+    rows = np.arange(entries.shape[0], dtype=np.int32).repeat(counts[0])
     cols, values = matrix.indices.astype(np.int32, copy=False), matrix.data
     entries = dataclasses.replace(entries, rows=rows, cols=cols, values=values)
     repeated = (cols[1:] == cols[:-1]) & (rows[1:] == rows[:-1])
     if not repeated.any():
-        return entries
+        return counted(entries, *counts)
     first = np.flatnonzero(np.append(True, ~repeated))
-    counts = np.diff(first, append=len(values))
+    copies = np.diff(first, append=len(values))
     warn(
-        f"{(counts > 1).sum():,} pair(s) given more than once were averaged, "
+        f"{(copies > 1).sum():,} pair(s) given more than once were averaged, "
         f"such as {_cell(entries, repeated.argmax())}"
     )
-    means = (np.add.reduceat(values, first, dtype=np.float64) / counts).astype(values.dtype)
+    means = (np.add.reduceat(values, first, dtype=np.float64) / copies).astype(values.dtype)
     return dataclasses.replace(entries, rows=rows[first], cols=cols[first], values=means)

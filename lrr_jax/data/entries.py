@@ -24,10 +24,17 @@ class Entries:
     @cached_property
     def counts(self) -> tuple[np.ndarray, np.ndarray]:
         """The number of entries in each row, and in each column."""
-        return _count(self.rows, self.shape[0]), _count(self.cols, self.shape[1])
+        return count(self.rows, self.shape[0]), count(self.cols, self.shape[1])
 
 
-def _count(codes: np.ndarray, size: int) -> np.ndarray:
+def counted(entries: Entries, row_counts: np.ndarray, col_counts: np.ndarray) -> Entries:
+    """`entries`, told the `counts` that came free with making them."""
+    vars(entries)["counts"] = row_counts, col_counts
+    return entries
+
+
+def count(codes: np.ndarray, size: int) -> np.ndarray:
+    """How often each code occurs."""
     step = max(1 << 18, 4 * size)  # in pieces, since bincount first copies them to 64 bits
     pieces = (np.bincount(codes[n : n + step], minlength=size) for n in range(0, len(codes), step))
     return sum(pieces, np.zeros(size, int))

@@ -13,9 +13,11 @@ import jax
 import jax.numpy as jnp
 
 from . import portable
+from .packed import aligned
 
 P = ParamSpec("P")
 T = TypeVar("T")
+_TARGETS: list[str] = []
 
 
 @functools.cache
@@ -32,7 +34,7 @@ def backend() -> Literal["native", "jax"]:
         return "jax"
     try:
         library = ctypes.CDLL(built.origin)
-        for name in ("lrr_sample", "lrr_spread", "lrr_invert", "lrr_sense", "lrr_flank"):
+        for name in _TARGETS:
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)))
     except (OSError, AttributeError, RuntimeError) as error:
         warnings.warn(f"the C++ kernels did not load, so pure JAX runs: {error}", stacklevel=2)
@@ -42,6 +44,7 @@ def backend() -> Literal["native", "jax"]:
 
 def _accelerated(reference: Callable[P, T], results: Callable[..., Any]) -> Callable[P, T]:
     """`reference` with its value from C++; `results` checks the operands and gives the shapes."""
+    _TARGETS.append(target := f"lrr_{reference.__name__}")
 
     @functools.wraps(reference)
     def kernel(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -63,7 +66,7 @@ def _accelerated(reference: Callable[P, T], results: Callable[..., Any]) -> Call
         @jax.custom_jvp
         def native(*arrays: jax.Array) -> Any:
             types = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
-            call = jax.ffi.ffi_call(f"lrr_{reference.__name__}", types, vmap_method="expand_dims")
+            call = jax.ffi.ffi_call(target, types, vmap_method="expand_dims")
             outputs = call(*arrays)
             return outputs[0] if len(outputs) == 1 else tuple(outputs)
 
@@ -73,10 +76,17 @@ def _accelerated(reference: Callable[P, T], results: Callable[..., Any]) -> Call
     return kernel
 
 
+def _packed(shape: tuple[int, int]) -> tuple[int, int]:
+    return shape[0], shape[1] * (shape[1] + 1) // 2
+
+
 sample = _accelerated(portable.sample, lambda i, j, u, v: i == j and u[1] == v[1] and [i])
 spread = _accelerated(portable.spread, lambda i, j, w, v, size: i == j == w and [(size, v[1])])
+moments = _accelerated(portable.moments, lambda m, c: c == _packed(m) and [(m[0], aligned(c[1]))])
 invert = _accelerated(
-    portable.invert, lambda a, b: a == (b[0], b[1] * (b[1] + 1) // 2) and [b, a, b[:1]]
+    portable.invert,
+    lambda a, c, b: _packed(b) == a[:1] + c and a[1:] >= c and [b, _packed(b), b[:1]],
 )
+logistic = _accelerated(portable.logistic, lambda y, w, m, s: y == w == m == s and [y, y, ()])
 sense = _accelerated(portable.sense, lambda a, i, x, g, s: i == g == s and a[1:] == x and [i, x])
 flank = _accelerated(portable.flank, lambda a, u, v: a == (u[0], v[0]) and u[1] == v[1] and [u, v])

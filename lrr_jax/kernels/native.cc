@@ -8,6 +8,7 @@
 #include <cmath>
 #include <cstdint>
 #include <cstring>
+#include <limits>
 #include <memory>
 #include <numeric>
 #include <thread>
@@ -72,11 +73,6 @@ INLINE inline void add_scaled(T* out, T scale, const T* a, int64_t n) {
   for (int64_t k = 0; k < whole; k += S::lanes) S::at(out + k) += scale * S::at(a + k);
   if constexpr (S::lanes > 1)
     if (whole < n) add_scaled<Bytes / 2>(out + whole, scale, a + whole, n & (S::lanes - 1));
-}
-
-template <typename T>
-INLINE inline void prefetch(const T* row, int64_t n) {
-  for (int64_t k = 0; k < n; k += 64 / sizeof(T)) __builtin_prefetch(row + k);
 }
 
 // Calls body(vector bytes), inlined into a function compiled for the best instructions at hand.
@@ -198,10 +194,47 @@ ffi::Error with_dtype(const In& buffer, F body) {
 
 INLINE inline bool within(int64_t index, int64_t size) { return uint64_t(index) < uint64_t(size); }
 
+// Uninitialised numbers that start on a cache line.
+template <typename T>
+struct Scratch {
+  std::unique_ptr<char[]> owner;
+  T* data;
+
+  explicit Scratch(int64_t count)
+      : owner(new char[count * sizeof(T) + 63]), data((T*)((uintptr_t(owner.get()) + 63) & -64)) {}
+};
+
+bool ascending(const Index* index, int64_t n) {
+  Index falls = 0;
+  for (int64_t first = 1; first < n && !falls; first += 1024)
+    vectorised([=, &falls](auto) INLINE {
+      Index count = 0;
+      for (int64_t e = first; e < std::min(n, first + 1024); ++e) count += index[e] < index[e - 1];
+      falls = count;
+    });
+  return !falls;
+}
+
 // ---- The kernels ----
 
-constexpr int64_t kAhead = 8;           // entries between a prefetch and its use
-constexpr int64_t kCacheBytes = 1 << 19;  // smaller factors stay in cache unaided
+constexpr int64_t kAhead = 8;  // entries between a prefetch and its use
+
+// The rows of a factor that an index picks.
+template <typename T>
+struct Picked {
+  const Index* index;
+  T* factor;
+  int64_t height, width;
+  // The processor overlaps the fetches of short rows by itself, unless they come from memory.
+  bool far = height * width * sizeof(T) > (width * sizeof(T) > 128 ? 1 << 19 : 1 << 23);
+
+  INLINE bool has(int64_t e) const { return within(index[e], height); }
+  INLINE T* operator[](int64_t e) const { return factor + index[e] * width; }
+  INLINE void look_ahead(int64_t e, int64_t last, int64_t offset, int64_t span) const {
+    if (!far || e + kAhead >= last || index[e + kAhead] == index[e + kAhead - 1]) return;
+    for (int64_t k = 0; k < span; k += 64 / sizeof(T)) __builtin_prefetch((*this)[e + kAhead] + offset + k);
+  }
+};
 
 ffi::Error Sample(ffi::ThreadPool pool, Indices rows, Indices cols, In u, In v, Out out) {
   const Batch batch(*out, 1);
@@ -209,155 +242,138 @@ ffi::Error Sample(ffi::ThreadPool pool, Indices rows, Indices cols, In u, In v, 
   const int64_t block = 8192, blocks = (n + block - 1) / block;
   return with_dtype(u, [&](auto zero) {
     using T = decltype(zero);
-    const bool far = (d1 + d2) * k * sizeof(T) > kCacheBytes;
     parallel(pool, batch.size * blocks, batch.size * n * (k + 8), [&](int64_t task) {
       const int64_t b = task / blocks, first = task % blocks * block;
       const int64_t last = std::min(n, first + block);
-      const Index *i = batch.item<Index>(rows, b), *j = batch.item<Index>(cols, b);
-      const T *left = batch.item<T>(u, b), *right = batch.item<T>(v, b);
+      const Picked<T> left{batch.item<Index>(rows, b), batch.item<T>(u, b), d1, k};
+      const Picked<T> right{batch.item<Index>(cols, b), batch.item<T>(v, b), d2, k};
       T* result = batch.item<T>(*out, b);
-      if (k > kNarrow) {
-        std::fill(result + first, result + last, zero);
-        return for_tiles<T>(k, [=](auto tile, int64_t offset) INLINE {
-          using S = typename decltype(tile)::S;
-          typename S::Vector fresh;  // zero where the last register repeats the one before
-          for (int lane = 0; lane < S::lanes; ++lane)
-            fresh[lane] = tile.last + lane >= tile.span - S::lanes;
-          for (int64_t e = first, held = -1; e < last; ++e) {
-            if (!within(i[e], d1) || !within(j[e], d2)) continue;
-            if (i[e] != held) {
-              held = i[e];
-              tile.load(left + held * k + offset);
-              tile.part[tile.count - 1] *= fresh;
+      if (k <= kNarrow)
+        return with_width(k, [=](auto width) {
+          vectorised([=](auto bytes) INLINE {
+            for (int64_t e = first; e < last; ++e) {
+              left.look_ahead(e, last, 0, width), right.look_ahead(e, last, 0, width);
+              result[e] = left.has(e) && right.has(e) ? dot<bytes>(left[e], right[e], width) : 0;
             }
-            if (const int64_t soon = e + kAhead; tile.count > 2 && far && soon < last) {
-              if (i[soon] != held) prefetch(left + i[soon] * k + offset, tile.span);
-              prefetch(right + j[soon] * k + offset, tile.span);
-            }
-            const T* other = right + j[e] * k + offset;
-            typename S::Vector total = {};
-            tile.each([&](auto& x, int64_t at) INLINE { total += x * S::at(other + at); });
-            result[e] += S::sum(total);
-          }
+          });
         });
-      }
-      with_width(k, [=](auto width) {
-        vectorised([=](auto bytes) INLINE {
-          for (int64_t e = first; e < last; ++e) {
-            const int64_t row = i[e], col = j[e];
-            if (far && e + kAhead < last) {
-              if (i[e + kAhead] != row) prefetch(left + int64_t(i[e + kAhead]) * width, width);
-              prefetch(right + int64_t(j[e + kAhead]) * width, width);
-            }
-            result[e] = within(row, d1) && within(col, d2)
-                            ? dot<bytes>(left + row * width, right + col * width, width) : 0;
+      std::fill(result + first, result + last, zero);
+      for_tiles<T>(k, [=](auto tile, int64_t offset) INLINE {
+        using S = typename decltype(tile)::S;
+        typename S::Vector fresh;  // zero where the last register repeats the one before
+        for (int lane = 0; lane < S::lanes; ++lane)
+          fresh[lane] = tile.last + lane >= tile.span - S::lanes;
+        for (int64_t e = first, held = -1; e < last; ++e) {
+          if (!left.has(e) || !right.has(e)) continue;
+          if (left.index[e] != held) {
+            held = left.index[e];
+            tile.load(left[e] + offset);
+            tile.part[tile.count - 1] *= fresh;
           }
-        });
+          left.look_ahead(e, last, offset, tile.span), right.look_ahead(e, last, offset, tile.span);
+          const T* other = right[e] + offset;
+          typename S::Vector total = {};
+          tile.each([&](auto& x, int64_t at) INLINE { total += x * S::at(other + at); });
+          result[e] += S::sum(total);
+        }
       });
     });
   });
 }
 
-// The first output row of each thread's range, by quantiles of a sample of the entries.
-int64_t boundary(const Index* rows, int64_t n, int64_t size, int64_t part, int64_t parts) {
-  if (part == 0) return 0;
-  if (part == parts) return size;
-  std::vector<Index> probe(1024);
-  for (size_t p = 0; p < probe.size(); ++p) probe[p] = rows[p * n / probe.size()];
-  auto quantile = probe.begin() + probe.size() * part / parts;
-  std::nth_element(probe.begin(), quantile, probe.end());
-  return std::clamp<int64_t>(*quantile, 0, size);
-}
-
-// Lists the entries with a row from `low` to `low + owned` and a column below `d2`; counts them.
-constexpr int64_t kChunk = 1024;
-int64_t pick(const Index* rows, const Index* cols, int64_t n, uint32_t low, uint32_t owned,
-             uint32_t d2, Index* __restrict picked) {
-  Index count = 0;
-  vectorised([=, &count](auto) INLINE {
-    Index mine[kChunk], total = 0;
-    for (int64_t e = 0; e < n; ++e) total += mine[e] = (rows[e] - low < owned) & (cols[e] < d2);
-    if (total == n) std::iota(picked, picked + n, 0);
-    else if (total)  // a branch here would be mispredicted half the time
-      for (int64_t e = 0, p = 0; e < n; p += mine[e++]) picked[p] = e;
-    count = total;
+// Adds `weight[e] * from[e]` to `to[e]`, for the entries from `first` to `last`.
+template <typename T>
+void accumulate(Picked<T> to, Picked<T> from, const T* weight, int64_t first, int64_t last) {
+  if (to.width <= kNarrow)
+    return with_width(to.width, [=](auto width) {
+      vectorised([=](auto bytes) INLINE {
+        for (int64_t e = first; e < last; ++e) {
+          to.look_ahead(e, last, 0, width), from.look_ahead(e, last, 0, width);
+          if (to.has(e) && from.has(e)) add_scaled<bytes>(to[e], weight[e], from[e], width);
+        }
+      });
+    });
+  for_tiles<T>(to.width, [=](auto sum, int64_t offset) INLINE {
+    using S = typename decltype(sum)::S;
+    for (int64_t e = first; e < last; ++e) {
+      if (!to.has(e)) continue;
+      T* const row = to[e] + offset;
+      sum.load(row);
+      for (const Index held = to.index[e];; ++e) {  // a run of entries in one row stays in registers
+        to.look_ahead(e, last, offset, sum.span), from.look_ahead(e, last, offset, sum.span);
+        if (const T scale = weight[e], *term = from[e] + offset; from.has(e))
+          sum.each([=](auto& x, int64_t at) INLINE { x += scale * S::at(term + at); });
+        if (e + 1 == last || to.index[e + 1] != held) break;
+      }
+      sum.store(row);
+    }
   });
-  return count;
 }
 
-// Each thread owns a range of output rows and picks out their entries: no locks, no second copy.
+// Threads take parts of the entries. If those are sorted, each part has its own rows of the result.
+// If not, it has its own copy, and the sizes alone decide how many parts are worth their copies.
 ffi::Error Spread(ffi::ThreadPool pool, Indices rows, Indices cols, In weights, In v, Out out) {
   const Batch batch(*out, 2);
   const int64_t n = dim(rows, 1), d1 = dim(*out, 2), d2 = dim(v, 2), k = dim(v, 1);
-  const bool split = batch.size == 1 && k > 10 && n * k >= 4 * kWorthAThread;
-  const int64_t parts = split ? std::clamp<int64_t>(pool.num_threads(), 1, 8) : 1;
+  const bool split = batch.size == 1 && n * (k + 8) >= 4 * kWorthAThread;
+  const bool sorted = split && ascending(rows.typed_data(), n);
+  int64_t parts = sorted ? 32 : 1;
+  while (split && parts < 8 && n >= 16 * parts * parts * parts * d1) parts *= 2;
+  const int64_t copies = sorted ? 0 : parts - 1;
   return with_dtype(v, [&](auto zero) {
     using T = decltype(zero);
-    const bool far = (d1 + d2) * k * sizeof(T) > kCacheBytes;
+    const Scratch<T> spare(copies * d1 * k);
     parallel(pool, batch.size * parts, batch.size * n * (k + 8), [&](int64_t task) {
-      const int64_t b = task / parts;
-      const Index *i = batch.item<Index>(rows, b), *j = batch.item<Index>(cols, b);
-      const T *scale = batch.item<T>(weights, b), *right = batch.item<T>(v, b);
-      T* result = batch.item<T>(*out, b);
-      const int64_t low = boundary(i, n, d1, task % parts, parts);
-      const int64_t owned = boundary(i, n, d1, task % parts + 1, parts) - low;
-      std::fill_n(result + low * k, owned * k, zero);
-      if (k <= kNarrow && !far && parts == 1)
-        return with_width(k, [=](auto width) {
-          vectorised([=](auto bytes) INLINE {
-            for (int64_t e = 0; e < n; ++e)
-              if (within(i[e], d1) & within(j[e], d2))
-                add_scaled<bytes>(result + int64_t(i[e]) * width, scale[e],
-                                  right + int64_t(j[e]) * width, width);
-          });
-        });
-      for (int64_t first = 0; first < n; first += kChunk) {
-        const Index *to = i + first, *from = j + first;
-        const T* weight = scale + first;
-        Index list[kChunk];
-        const Index* picked = list;
-        const int64_t count = pick(to, from, std::min(kChunk, n - first), low, owned, d2, list);
-        auto look_ahead = [=](int64_t p, int64_t offset, int64_t span) INLINE {
-          if (!far || p + kAhead >= count) return;
-          const Index now = picked[p], soon = picked[p + kAhead];
-          if (to[soon] != to[now]) prefetch(result + to[soon] * k + offset, span);
-          if (from[soon] != from[now]) prefetch(right + from[soon] * k + offset, span);
-        };
-        if (k > kNarrow) {
-          for_tiles<T>(k, [=](auto sum, int64_t offset) INLINE {
-            using S = typename decltype(sum)::S;
-            for (int64_t p = 0; p < count;) {  // a run of entries in one row stays in registers
-              const int64_t row = to[picked[p]];
-              sum.load(result + row * k + offset);
-              do {
-                if (sum.count > 2) look_ahead(p, offset, sum.span);
-                const T factor = weight[picked[p]], *term = right + from[picked[p]] * k + offset;
-                sum.each([=](auto& x, int64_t at) INLINE { x += factor * S::at(term + at); });
-              } while (++p < count && to[picked[p]] == row);
-              sum.store(result + row * k + offset);
-            }
-          });
-          continue;
-        }
-        with_width(k, [=](auto width) {
-          vectorised([=](auto bytes) INLINE {
-            for (int64_t p = 0; p < count; ++p) {
-              look_ahead(p, 0, width);
-              const Index e = picked[p];
-              add_scaled<bytes>(result + int64_t(to[e]) * width, weight[e],
-                                right + int64_t(from[e]) * width, width);
-            }
-          });
-        });
+      const int64_t b = task / parts, part = task % parts;
+      const Index* i = batch.item<Index>(rows, b);
+      T* result = copies && part ? spare.data + (part - 1) * d1 * k : batch.item<T>(*out, b);
+      int64_t first = n * part / parts, last = n * (part + 1) / parts, low = 0, high = d1;
+      if (sorted) {
+        if (part > 0) low = std::clamp<int64_t>(i[first], 0, d1);
+        if (part < parts - 1) high = std::clamp<int64_t>(i[last], 0, d1);
+        first = std::lower_bound(i, i + n, low) - i, last = std::lower_bound(i, i + n, high) - i;
       }
+      std::fill(result + low * k, result + high * k, zero);
+      const Picked<T> from{batch.item<Index>(cols, b), batch.item<T>(v, b), d2, k};
+      accumulate<T>({i, result, d1, k}, from, batch.item<T>(weights, b), first, last);
+    });
+    for (int64_t copy = 0; copy < copies; ++copy)
+      add_scaled<16>(batch.item<T>(*out, 0), T(1), spare.data + copy * d1 * k, d1 * k);
+  });
+}
+
+ffi::Error Moments(ffi::ThreadPool pool, In mean, In covariance, Out out) {
+  const Batch batch(*out, 2);
+  const int64_t d = dim(mean, 2), k = dim(mean, 1), size = dim(covariance, 1), stride = dim(*out, 1);
+  const int64_t block = 2048, blocks = (d + block - 1) / block;
+  return with_dtype(mean, [&](auto zero) {
+    using T = decltype(zero);
+    parallel(pool, batch.size * blocks, batch.size * d * size * 4, [&](int64_t task) {
+      const int64_t b = task / blocks, first = task % blocks * block;
+      const T *means = batch.item<T>(mean, b), *covariances = batch.item<T>(covariance, b);
+      T* const result = batch.item<T>(*out, b);
+      vectorised([=](auto bytes) INLINE {
+        using S = Simd<T, bytes>;
+        for (int64_t m = first; m < std::min(d, first + block); ++m) {
+          const T *x = means + m * k, *from = covariances + m * size;
+          T* to = result + m * stride;
+          // Whole vectors run over into the next line of the triangle, which then overwrites them.
+          const bool room = m + S::lanes < std::min(d, first + block);
+          for (int64_t r = 0; r < k; ++r, from += r, to += r)
+            if (room) for (int64_t c = 0; c <= r; c += S::lanes) S::at(to + c) = S::at(from + c) + x[r] * S::at(x + c);
+            else for (int64_t c = 0; c <= r; ++c) to[c] = from[c] + x[r] * x[c];
+          std::fill_n(to, stride - size, zero);
+        }
+      });
     });
   });
 }
 
 // One matrix in each vector lane: A = L L', M = inverse(L), inverse(A) = M' M, all in place.
-ffi::Error Invert(ffi::ThreadPool pool, In packed, In rhs, Out solution, Out inverse, Out log_det) {
+ffi::Error Invert(ffi::ThreadPool pool, In packed, In common, In rhs, Out solution, Out inverse,
+                  Out log_det) {
   const Batch batch(*solution, 2);
-  const int64_t d = dim(rhs, 2), k = dim(rhs, 1), size = dim(packed, 1);
+  const int64_t d = dim(rhs, 2), k = dim(rhs, 1), size = dim(common, 1), stride = dim(packed, 1);
   const int64_t block = 256, blocks = (d + block - 1) / block;
   return with_dtype(rhs, [&](auto zero) {
     using T = decltype(zero);
@@ -365,9 +381,9 @@ ffi::Error Invert(ffi::ThreadPool pool, In packed, In rhs, Out solution, Out inv
       const int64_t b = task / blocks, last = std::min(d, (task % blocks + 1) * block);
       const T *a_in = batch.item<T>(packed, b), *x_in = batch.item<T>(rhs, b);
       T *a_out = batch.item<T>(*inverse, b), *x_out = batch.item<T>(*solution, b);
-      T* log_out = batch.item<T>(*log_det, b);
-      std::vector<T> scratch((size + k + 1) * 64 / sizeof(T));
-      T* const work = (T*)((uintptr_t(scratch.data()) + 63) & -64);
+      T *log_out = batch.item<T>(*log_det, b), *shared = batch.item<T>(common, b);
+      const Scratch<T> scratch((size + k) * 64 / sizeof(T));
+      T* const work = scratch.data;
       vectorised([=](auto bytes) INLINE {
         using S = Simd<T, bytes>;
         using V = typename S::Vector;
@@ -376,14 +392,15 @@ ffi::Error Invert(ffi::ThreadPool pool, In packed, In rhs, Out solution, Out inv
         for (int64_t first = task % blocks * block; first < last; first += S::lanes) {
           for (int lane = 0; lane < S::lanes; ++lane) {
             const int64_t m = std::min(first + lane, last - 1);
-            for (int64_t p = 0; p < size; ++p) work[p * S::lanes + lane] = a_in[m * size + p];
+            for (int64_t p = 0; p < size; ++p) work[p * S::lanes + lane] = a_in[m * stride + p];
             for (int64_t r = 0; r < k; ++r) x(r)[lane] = x_in[m * k + r];
           }
           double logs[S::lanes] = {}, product[S::lanes];
           std::fill_n(product, S::lanes, 1.0);
           for (int64_t c = 0; c < k; ++c) {  // L, with reciprocals on its diagonal
             for (int64_t r = c; r < k; ++r) {
-              V s = S::at(a(r, c));
+              V s = S::at(a(r, c)) + shared[r * (r + 1) / 2 + c];
+              if (r == c) s *= 1 + 8 * std::numeric_limits<T>::epsilon();
               for (int64_t p = 0; p < c; ++p) s -= S::at(a(r, p)) * S::at(a(c, p));
               S::at(a(r, c)) = r == c ? s : s * S::at(a(c, c));
               if (r > c) continue;
@@ -426,6 +443,64 @@ ffi::Error Invert(ffi::ThreadPool pool, In packed, In rhs, Out solution, Out inv
         }
       });
     });
+  });
+}
+
+// exp(-x) for x >= 0, and log(1 + x) for x in [0, 1], by series that the compiler can vectorise.
+template <typename T>
+INLINE inline T decay(T x) {
+  using Bits = std::conditional_t<sizeof(T) == 4, int32_t, int64_t>;
+  using Limits = std::numeric_limits<T>;
+  const T bits = std::min(T(Limits::max_exponent - 2), x * T(M_LOG2E));
+  const int whole = bits + T(0.5);
+  const Bits exponent = Bits(Limits::max_exponent - 1 - whole) << (Limits::digits - 1);
+  T power, sum = 1;
+  std::memcpy(&power, &exponent, sizeof(T));
+#pragma GCC unroll 16
+  for (int term = sizeof(T) == 4 ? 7 : 13; term > 0; --term)
+    sum = 1 + sum * (whole - bits) * T(M_LN2 / term);
+  return power * sum;
+}
+
+template <typename T>
+INLINE inline T log_one_plus(T x) {
+  const T z = x / (2 + x);
+  T sum = 0;
+#pragma GCC unroll 17
+  for (int term = sizeof(T) == 4 ? 15 : 33; term > 0; term -= 2) sum = T(2.0 / term) + sum * (z * z);
+  return z * sum;
+}
+
+ffi::Error Logistic(ffi::ThreadPool pool, In signs, In weights, In mean, In square, Out precisions,
+                    Out shifts, Out cost) {
+  const Batch batch(*shifts, 1);
+  constexpr int64_t block = 2048;
+  const int64_t n = dim(signs, 1), blocks = (n + block - 1) / block;
+  return with_dtype(mean, [&](auto zero) {
+    using T = decltype(zero);
+    std::vector<double> costs(batch.size * blocks);
+    parallel(pool, batch.size * blocks, batch.size * n * 32, [&](int64_t task) {
+      const int64_t b = task / blocks, first = task % blocks * block, count = std::min(block, n - first);
+      auto at = [&](const In& buffer) { return batch.item<T>(buffer, b) + first; };
+      const T *y = at(signs), *w = at(weights), *m = at(mean), *s = at(square), flattening = M_PI / 8;
+      T *precision = at(*precisions), *shift = at(*shifts);
+      vectorised([=, &costs](auto bytes) INLINE {
+        T loss[block];
+#pragma GCC ivdep
+        for (int64_t e = 0; e < count; ++e) {
+          const T flat = std::sqrt(1 + flattening * std::max(s[e] - m[e] * m[e], zero)), inverse = 1 / flat;
+          const T size = std::abs(m[e]) * inverse, odds = decay(size);
+          const T tail = odds / (1 + odds), surprise = log_one_plus(odds);
+          const T slope = std::copysign(T(0.5) - tail, m[e]) - y[e] / 2;
+          const T curvature = inverse * (tail * (1 - tail) + flattening * (surprise + size * tail)) / 2;
+          loss[e] = surprise * flat + (std::abs(m[e]) - y[e] * m[e]) / 2;
+          precision[e] = w[e] * curvature, shift[e] = w[e] * (curvature * m[e] - slope);
+        }
+        costs[task] = dot<bytes>(w, loss, count);
+      });
+    });
+    for (int64_t b = 0; b < batch.size; ++b)
+      *batch.item<T>(*cost, b) = std::accumulate(&costs[b * blocks], &costs[b * blocks] + blocks, 0.0);
   });
 }
 
@@ -543,8 +618,11 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(lrr_sample, Sample,
     Bind().Arg<Indices>().Arg<Indices>().Arg<In>().Arg<In>().Ret<In>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(lrr_spread, Spread,
     Bind().Arg<Indices>().Arg<Indices>().Arg<In>().Arg<In>().Ret<In>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(lrr_moments, Moments, Bind().Arg<In>().Arg<In>().Ret<In>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(lrr_invert, Invert,
-    Bind().Arg<In>().Arg<In>().Ret<In>().Ret<In>().Ret<In>());
+    Bind().Arg<In>().Arg<In>().Arg<In>().Ret<In>().Ret<In>().Ret<In>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(lrr_logistic, Logistic,
+    Bind().Arg<In>().Arg<In>().Arg<In>().Arg<In>().Ret<In>().Ret<In>().Ret<In>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(lrr_sense, Sense,
     Bind().Arg<In>().Arg<Indices>().Arg<In>().Arg<In>().Arg<In>().Ret<In>().Ret<In>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(lrr_flank, Flank,

@@ -6,6 +6,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 
+def aligned(size: int) -> int:
+    """`size`, rounded up so that rows of that many numbers start on a cache line."""
+    return -(-size // 16) * 16
+
+
 def outer(v: Float[Array, "*d k"]) -> Float[Array, "*d packed"]:
     """Each row's outer product with itself."""
     i, j = np.tril_indices(v.shape[-1])

@@ -3,6 +3,7 @@
 An entry whose index is out of range counts as absent.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,8 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .packed import pack, unpack
+from .packed import aligned, outer, pack, unpack
 
+FLATTENING = math.pi / 8  # variance v flattens the logistic curve by sqrt(1 + FLATTENING * v)
 _CPU_CHUNK = 1 << 17  # numbers gathered at a time: about half of a core's cache
 _DEVICE_CHUNK = 1 << 26  # elsewhere, only a bound on memory
 
@@ -70,13 +72,24 @@ def spread(
     return _fold(step, jnp.zeros((size, v.shape[1]), v.dtype), (rows, cols, weights), v.shape[1])[0]
 
 
-def invert(
-    packed: Float[Array, "d packed"], rhs: Float[Array, "d k"]
-) -> tuple[Float[Array, "d k"], Float[Array, "d packed"], Float[Array, " d"]]:
-    """For each positive definite matrix: the solution for `rhs`, inverse and log determinant."""
-    k = rhs.shape[1]
+def moments(
+    mean: Float[Array, "d k"], covariance: Float[Array, "d packed"]
+) -> Float[Array, "d aligned"]:
+    """Each row's expected outer product, packed, with zeros up to a whole cache line."""
+    size = covariance.shape[1]
+    return jnp.pad(outer(mean) + covariance, ((0, 0), (0, aligned(size) - size)))
 
-    index = jnp.arange(k)
+
+def invert(
+    packed: Float[Array, "d padded"], common: Float[Array, " packed"], rhs: Float[Array, "d k"]
+) -> tuple[Float[Array, "d k"], Float[Array, "d packed"], Float[Array, " d"]]:
+    """For each matrix plus `common`: the solution for `rhs`, the inverse and the log determinant.
+
+    The diagonal is lifted by its rounding error, so that a singular Gram matrix stays definite.
+    """
+    k = rhs.shape[1]
+    index, identity = jnp.arange(k), jnp.eye(k, dtype=rhs.dtype)
+    lift = 1 + 8 * jnp.finfo(rhs.dtype).eps * identity
 
     # L D L' by hand: on a CPU, two batched LAPACK calls at once can deadlock XLA's threads.
     def eliminate(table: Array, c: Array) -> tuple[Array, Array]:
@@ -85,7 +98,8 @@ def invert(
         return table - jnp.where(index > c, row[:k] / pivot, 0)[:, None] * row[None], pivot
 
     def one(operands: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-        table = jnp.column_stack([unpack(operands[0]), operands[1], jnp.eye(k, dtype=rhs.dtype)])
+        matrix = lift * unpack(operands[0][: len(common)] + common)
+        table = jnp.column_stack([matrix, operands[1], identity])
         table, pivots = lax.scan(eliminate, table, index)  # now D L', inv(L) rhs and inv(L)
 
         def substitute(x: Array, c: Array) -> tuple[Array, None]:
@@ -97,6 +111,29 @@ def invert(
         return solution, pack(lower.T @ (lower / pivots[:, None])), jnp.log(pivots).sum()
 
     return lax.map(one, (packed, rhs), batch_size=min(len(rhs), _chunk(k * k)))
+
+
+def logistic(
+    signs: Float[Array, " n"],
+    weights: Float[Array, " n"],
+    mean: Float[Array, " n"],
+    square: Float[Array, " n"],
+) -> tuple[Float[Array, " n"], Float[Array, " n"], Float[Array, ""]]:
+    """The Gaussians that match the logistic loss, at predictions with this mean and mean square.
+
+    Returns their precisions, their precisions times means, and the expected loss in all. That is
+    close to `s * loss(mean / s)`, for the flattening factor s. Its second derivative in the mean,
+    and twice its derivative in the variance, both stand for the curvature. The first alone is
+    unstable on unanimous answers, the second alone shrinks too much.
+    """
+    inverse = lax.rsqrt(1 + FLATTENING * jnp.maximum(square - mean**2, 0))
+    size = jnp.abs(mean) * inverse
+    odds = jnp.exp(-size)
+    tail, surprise = odds / (1 + odds), jnp.log(1 + odds)
+    loss = surprise / inverse + (jnp.abs(mean) - signs * mean) / 2
+    slope = jnp.sign(mean) * (0.5 - tail) - signs / 2
+    curvature = inverse * (tail * (1 - tail) + FLATTENING * (surprise + size * tail)) / 2
+    return weights * curvature, weights * (curvature * mean - slope), weights @ loss
 
 
 def sense(

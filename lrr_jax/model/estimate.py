@@ -63,7 +63,7 @@ class Estimate:
 
     @cached_property
     def _col_terms(self) -> tuple[Any, Any]:
-        return self.cols.moments, self.cols.covariance
+        return outer(self.cols.mean) + self.cols.covariance, self.cols.covariance
 
     def principal(self, rank: int) -> "Estimate":
         """The strongest `rank` components, centred, balanced and in order; biases take the rest."""

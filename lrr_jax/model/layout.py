@@ -38,6 +38,11 @@ class Sizes:
         dtype = np.float64 if small and jax.default_backend() != "tpu" else np.float32
         return cls((rounded(d1, 64), rounded(d2, 64)), rounded(length, 1024), room, dtype, binary)
 
+    @property
+    def kernels_dominate(self) -> bool:
+        """Whether a sweep leaves little to XLA, which does most for each column."""
+        return self.length >= 32 * (self.shape[0] + 4 * self.shape[1])
+
     def precision(self) -> Any:
         """The context that the solvers must run in."""
         return jax.enable_x64(self.dtype == np.float64)

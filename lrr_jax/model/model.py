@@ -13,9 +13,9 @@ from scipy.special import expit
 from ..data.convert import has_labels, to_entries
 from ..data.entries import Entries
 from ..data.limits import MAX_CELLS
+from ..kernels import FLATTENING
 from ..problems.checks import positive_integer
 from ..solvers.result import Status
-from ..solvers.variational_losses import SPREAD
 from .estimate import Estimate
 from .labels import flatten, locate
 from .running import fold_in
@@ -242,7 +242,7 @@ class Model:
 
 def _chance(means: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """The logistic function averaged over a Gaussian, by MacKay's probit approximation."""
-    return np.asarray(expit(means / np.sqrt(1 + SPREAD * variances)))
+    return np.asarray(expit(means / np.sqrt(1 + FLATTENING * variances)))
 
 
 def _check_size(rows: int, cols: int) -> None:

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
+from .. import kernels
 from ..data.entries import Entries
 from ..problems.problem import Problem
 from ..solvers import variational
@@ -21,6 +22,9 @@ from ..solvers.variational import Posterior
 from .estimate import Estimate, slots
 from .layout import Sizes, lay_out, pad, padded, to_host
 from .scaling import Scaling
+
+# Compiles in a fifth of the time. XLA's loops then run at a third of the speed, the C++ as ever.
+_UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 
 
 class Options(NamedTuple):
@@ -39,30 +43,32 @@ class Programs(NamedTuple):
 def prepare(sizes: Sizes) -> Programs:
     """Start compiling in the background, while the caller sorts the entries."""
 
-    def compiled(function: Any, operands: Callable[[Any, Any], tuple[Any, ...]]) -> Any:
+    def compiled(function: Any, operands: Callable[..., tuple[Any, ...]], hasty: bool) -> Any:
         with sizes.precision():
             index = jax.ShapeDtypeStruct((sizes.length,), np.int32)
             problem = jax.eval_shape(sizes.problem, index, index, index.update(dtype=sizes.dtype))
-            directions = jax.ShapeDtypeStruct((sizes.shape[1], sizes.room), sizes.dtype)
+            directions = jax.ShapeDtypeStruct((sizes.shape[1], 2 * sizes.room), sizes.dtype)
             with tracing:  # one at a time, so that `begin` is traced once
                 lowered = function.lower(*operands(problem, directions))
+        options = _UNOPTIMISED if hasty and kernels.backend() == "native" else {}
         try:  # where XLA still has its older code generator, that takes half as long
-            return lowered.compile({"xla_cpu_use_fusion_emitters": False})
+            return lowered.compile({**options, "xla_cpu_use_fusion_emitters": False})
         except jax.errors.JaxRuntimeError:
-            return lowered.compile()
+            return lowered.compile(options)
 
     def resumed(problem: Any, directions: Any) -> tuple[Any, ...]:
         return variational.begin.eval_shape(problem, directions), problem, 1, 1.0
 
     pool, tracing = ThreadPoolExecutor(2), threading.Lock()
-    begin = pool.submit(compiled, variational.begin, lambda *operands: operands)
-    advance = pool.submit(compiled, variational.advance, resumed)
+    begin = pool.submit(compiled, variational.begin, lambda *operands: operands, True)
+    in_place = jax.jit(variational.advance.__wrapped__, donate_argnums=0)
+    advance = pool.submit(compiled, in_place, resumed, sizes.kernels_dominate)
     pool.shutdown(wait=False)
     return Programs(begin, advance)
 
 
 def begin(problem: Problem, sizes: Sizes, seed: int) -> Posterior:
-    directions = np.random.default_rng(seed).standard_normal((sizes.shape[1], sizes.room))
+    directions = np.random.default_rng(seed).standard_normal((sizes.shape[1], 2 * sizes.room))
     return prepare(sizes).begin.result()(problem, directions.astype(sizes.dtype))
 
 

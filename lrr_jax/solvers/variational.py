@@ -16,7 +16,7 @@ from ..problems.factors import Factors
 from ..problems.operators import Sampling
 from ..problems.problem import Problem
 from .result import Status
-from .variational_losses import Sites, sites
+from .variational_losses import Sites, matched, sites
 from .variational_updates import (
     COLS,
     PINNED,
@@ -26,12 +26,11 @@ from .variational_updates import (
     natural,
     refit_noise,
     refit_prior,
-    trace_weights,
 )
 
 MAX_SWEEPS, TOLERANCE = 500, 1e-3
 _RELAXATION = 1.3  # the means move this many times their step: successive over-relaxation
-_POWER_STEPS = 5
+_POWER_STEPS = 3
 _FIRST_NOISE = 0.1  # of the variance; starting low keeps weak components from being pruned early
 _CALM = 2  # sweeps in a row that must gain less than the tolerance
 _POLISH = 20  # sweeps after the noise has fallen below what sums can resolve
@@ -86,7 +85,7 @@ def variational(
     """
     if not isinstance(problem.operator, Sampling):
         raise ValueError("variational needs sampled entries: a completion or one_bit problem")
-    shape = (problem.shape[1], check_rank(rank, problem.shape))
+    shape = (problem.shape[1], 2 * check_rank(rank, problem.shape))
     valid = positive("tolerance", tolerance, or_zero=True) & positive("max_sweeps", max_sweeps)
     start = begin(problem, jax.random.normal(key, shape, problem.dtype))
     start = start._replace(status=jnp.where(valid, start.status, int(Status.INVALID_INPUT)))
@@ -94,41 +93,48 @@ def variational(
 
 
 @jax.jit
-def begin(problem: Problem, directions: Float[Array, "d2 rank"]) -> Posterior:
-    """Start from the biases and the leading singular vectors, by power steps from `directions`."""
-    (d1, d2), rank, dtype = problem.shape, directions.shape[1], problem.dtype
+def begin(problem: Problem, directions: Float[Array, "d2 2*rank"]) -> Posterior:
+    """Start from the biases and the leading singular vectors, by power steps from `directions`.
+
+    With twice as many directions as components, no draw is likely to miss one.
+    """
+    (d1, d2), rank, dtype = problem.shape, directions.shape[1] // 2, problem.dtype
     (rows, cols), weights = _cells(problem), problem.weights
     row_counts, col_counts = _tally(rows, weights, d1), _tally(cols, weights, d2)
     count = col_counts.sum()
 
     if problem.is_quadratic:
-        signal, squares = problem.values, _tally(cols, weights * problem.values**2, d2)
+        pulls = weights * problem.values
+        squares = _tally(cols, pulls * problem.values, d2)
     else:  # a Newton step from zero
-        _, shifts, _ = first = sites(problem, *(_blank(d, dtype) for d in problem.shape))
-        signal = shifts / jnp.where(weights > 0, weights, 1) * (count / first.precisions.sum())
-        squares = col_counts
-    col_sums = _tally(cols, weights * signal, d2)
+        precisions, shifts, _ = matched(problem, *[jnp.zeros_like(weights)] * 2)
+        pulls, squares = shifts * (count / precisions.sum()), col_counts
+    col_sums = _tally(cols, pulls, d2)
     offset = col_sums.sum() / count
     col_biases = (col_sums + offset) / (col_counts + 1)
-    signal -= col_biases.at[cols].get(mode="clip")
-    row_biases = _tally(rows, weights * signal, d1) / (row_counts + 1)
-    weighted = weights * (signal - row_biases.at[rows].get(mode="clip"))
-    floor = _noise_floor(squares, count)
-    variance = jnp.maximum(weighted @ signal / count, floor)
+    pulls -= weights * col_biases.at[cols].get(mode="clip")
+    row_biases = _tally(rows, pulls, d1) / (row_counts + 1)
+    pulls -= weights * row_biases.at[rows].get(mode="clip")
+    energies = pulls**2
+    variance = jnp.maximum(energies.sum() / (weights @ weights), _noise_floor(squares, count))
 
     # Dividing by the counts keeps the busiest rows and columns from taking over.
     row_sizes, col_sizes = ((x + x.mean() / 4)[:, None] for x in (row_counts, col_counts))
+    # A step out and back along the same entry finds only that entry's square, which would hide
+    # weak components. With a share p of a column observed, p times that term is the fair amount.
+    returns = kernels.spread(cols, rows, energies, 1 / row_sizes, d2)
+    returns *= 1 - (col_counts / jnp.maximum(col_counts.max(), _seen(row_counts)))[:, None]
 
     def power_step(_: int, v: Array) -> Array:
-        u = kernels.spread(rows, cols, weighted, v, d1) / row_sizes
-        v = kernels.spread(cols, rows, weighted, u, d2) / col_sizes
+        u = kernels.spread(rows, cols, pulls, v, d1) / row_sizes
+        v = (kernels.spread(cols, rows, pulls, u, d2) - returns * v) / col_sizes
         sizes, axes = lapack.eigh(v.T @ v)
         least = jnp.maximum(1e-6 * sizes[-1], jnp.finfo(dtype).tiny)
         return v @ (axes * lax.rsqrt(jnp.maximum(sizes, least))[None])[:, ::-1]
 
     spread = jnp.sqrt(variance / rank)  # the variance of one factor
-    v = lax.fori_loop(0, _POWER_STEPS, power_step, directions)
-    v *= jnp.sqrt(spread * (col_counts > 0).sum(dtype=dtype))
+    v = lax.fori_loop(0, _POWER_STEPS, power_step, directions)[:, :rank]
+    v *= jnp.sqrt(spread * _seen(col_counts))
 
     def side(axis: int, biases: Array, centre: ArrayLike, factors: Array) -> Side:
         one, bias = np.eye(rank + 2, dtype=dtype)[[axis, 1 - axis]]
@@ -202,9 +208,8 @@ def _cells(problem: Problem) -> tuple[Array, Array]:
     return problem.operator.rows, problem.operator.cols
 
 
-def _blank(size: int, dtype: np.dtype) -> Side:
-    zeros = jnp.zeros((size, 1), dtype)
-    return Side(zeros, zeros, zeros[0], zeros[:1])
+def _seen(counts: Array) -> Array:
+    return (counts > 0).sum(dtype=counts.dtype)
 
 
 def _tally(index: Array, terms: Array, size: int) -> Array:
@@ -252,7 +257,7 @@ def _sweep(state: Posterior, problem: Problem) -> Posterior:
     divergence = row_divergence + col_divergence
 
     if problem.is_quadratic:
-        fitted = (cols.moments * gram) @ trace_weights(pull.shape[1], problem.dtype)
+        fitted = (cols.dual_moments * gram).sum(1)
         errors = totals.col_squares - 2 * (cols.mean * pull).sum(1) + fitted
         errors = jnp.maximum(errors, _noise_floor(totals.col_squares, count) * totals.col_counts)
         noise = later(refit_noise(errors, totals.col_counts), noise)

@@ -25,8 +25,14 @@ class Side(NamedTuple):
     prior_covariance: Float[Array, "width width"]
 
     @property
-    def moments(self) -> Float[Array, "d packed"]:
-        return kernels.outer(self.mean) + self.covariance
+    def moments(self) -> Float[Array, "d aligned"]:
+        return kernels.moments(self.mean, self.covariance)
+
+    @property
+    def dual_moments(self) -> Float[Array, "d aligned"]:
+        """Their inner product with other moments is the trace of the two matrices' product."""
+        moments, weights = self.moments, trace_weights(self.mean.shape[1], self.mean.dtype)
+        return moments * np.pad(weights, (0, moments.shape[1] - len(weights)))[None]
 
 
 def trace_weights(width: int, dtype: np.dtype) -> np.ndarray:
@@ -36,17 +42,15 @@ def trace_weights(width: int, dtype: np.dtype) -> np.ndarray:
 
 def natural(side: Side) -> tuple[Array, Array, Array]:
     """The prior's precision times mean, its precision, and its covariance's log determinant."""
-    return kernels.invert(kernels.pack(side.prior_covariance)[None], side.prior_mean[None])
+    packed = kernels.pack(side.prior_covariance)
+    return kernels.invert(np.zeros((1, len(packed)), packed.dtype), packed, side.prior_mean[None])
 
 
 def condition(side: Side, gram: Array, pull: Array) -> tuple[Side, Array]:
     """The Gaussians given the data's precision and pull, and the log determinant of each one's
     precision."""
     shift, precision, _ = natural(side)
-    # Lifting the diagonal by its rounding error keeps a singular Gram matrix positive definite.
-    diagonal = 2 - trace_weights(pull.shape[1], gram.dtype)
-    lift = 1 + _rounding(gram) * diagonal[None]
-    mean, covariance, log_dets = kernels.invert((gram + precision) * lift, pull + shift)
+    mean, covariance, log_dets = kernels.invert(gram, precision[0], pull + shift)
     return side._replace(mean=mean, covariance=covariance), log_dets
 
 
@@ -61,7 +65,7 @@ def refit_prior(side: Side, axis: int, share: Array) -> tuple[Array, Array]:
     mean = share @ side.mean
     centred = side.mean - mean[None]
     covariance = (centred * share[:, None]).T @ centred + kernels.unpack(share @ side.covariance)
-    keep = np.outer(free, free) * (1 + 4 * _rounding(share) * identity)
+    keep = np.outer(free, free) * (1 + 32 * jnp.finfo(share.dtype).eps * identity)
     return mean * free + one, covariance * keep + np.diag(PINNED * one)
 
 
@@ -76,7 +80,3 @@ def refit_noise(errors: Array, counts: Array) -> Array:
     misfit = jnp.where(seen, (errors / common - counts) ** 2 / jnp.where(seen, counts, 1) - 2, 0)
     strength = 2 / jnp.clip(misfit.sum() / total, 1e-6, 1)  # of the prior, in observations
     return (strength * common + errors) / (strength + counts)
-
-
-def _rounding(array: Array) -> float:
-    return 8 * float(jnp.finfo(array.dtype).eps)
