@@ -310,35 +310,55 @@ void accumulate(Picked<T> to, Picked<T> from, const T* weight, int64_t first, in
   });
 }
 
-// Threads take parts of the entries. If those are sorted, each part has its own rows of the result.
-// If not, it has its own copy, and the sizes alone decide how many parts are worth their copies.
+// A sum that threads work on in parts. All parts but the first add to a copy of their own.
+template <typename T>
+struct Parted {
+  int64_t parts, size;
+  Scratch<T> copies{(parts - 1) * size};
+
+  T* start(int64_t part, T* sum) const {
+    if (part) sum = copies.data + (part - 1) * size;
+    std::fill_n(sum, size, T());
+    return sum;
+  }
+  void finish(T* sum) const {
+    for (int64_t p = 0; p < parts - 1; ++p) add_scaled<16>(sum, T(1), copies.data + p * size, size);
+  }
+};
+
+// The sizes alone decide how many parts are worth a copy of `height` rows.
+int64_t parts_for(int64_t n, int64_t height) {
+  int64_t parts = 1;
+  while (parts < 8 && n >= 16 * parts * parts * parts * height) parts *= 2;
+  return parts;
+}
+
 ffi::Error Spread(ffi::ThreadPool pool, Indices rows, Indices cols, In weights, In v, Out out) {
   const Batch batch(*out, 2);
   const int64_t n = dim(rows, 1), d1 = dim(*out, 2), d2 = dim(v, 2), k = dim(v, 1);
   const bool split = batch.size == 1 && n * (k + 8) >= 4 * kWorthAThread;
-  const bool sorted = split && ascending(rows.typed_data(), n);
-  int64_t parts = sorted ? 32 : 1;
-  while (split && parts < 8 && n >= 16 * parts * parts * parts * d1) parts *= 2;
-  const int64_t copies = sorted ? 0 : parts - 1;
+  const bool sorted = split && ascending(rows.typed_data(), n);  // then each part has its own rows
+  const int64_t parts = sorted ? 32 : split ? parts_for(n, d1) : 1;
   return with_dtype(v, [&](auto zero) {
     using T = decltype(zero);
-    const Scratch<T> spare(copies * d1 * k);
+    const Parted<T> sum{sorted ? 1 : parts, d1 * k};
     parallel(pool, batch.size * parts, batch.size * n * (k + 8), [&](int64_t task) {
       const int64_t b = task / parts, part = task % parts;
       const Index* i = batch.item<Index>(rows, b);
-      T* result = copies && part ? spare.data + (part - 1) * d1 * k : batch.item<T>(*out, b);
-      int64_t first = n * part / parts, last = n * (part + 1) / parts, low = 0, high = d1;
+      T* result = batch.item<T>(*out, b);
+      int64_t first = n * part / parts, last = n * (part + 1) / parts;
       if (sorted) {
-        if (part > 0) low = std::clamp<int64_t>(i[first], 0, d1);
-        if (part < parts - 1) high = std::clamp<int64_t>(i[last], 0, d1);
+        const int64_t low = part == 0 ? 0 : std::clamp<int64_t>(i[first], 0, d1);
+        const int64_t high = last == n ? d1 : std::clamp<int64_t>(i[last], 0, d1);
         first = std::lower_bound(i, i + n, low) - i, last = std::lower_bound(i, i + n, high) - i;
+        std::fill(result + low * k, result + high * k, zero);
+      } else {
+        result = sum.start(part, result);
       }
-      std::fill(result + low * k, result + high * k, zero);
       const Picked<T> from{batch.item<Index>(cols, b), batch.item<T>(v, b), d2, k};
       accumulate<T>({i, result, d1, k}, from, batch.item<T>(weights, b), first, last);
     });
-    for (int64_t copy = 0; copy < copies; ++copy)
-      add_scaled<16>(batch.item<T>(*out, 0), T(1), spare.data + copy * d1 * k, d1 * k);
+    sum.finish(batch.item<T>(*out, 0));
   });
 }
 
@@ -513,15 +533,14 @@ ffi::Error Sense(ffi::ThreadPool pool, In matrices, Indices index, In point, In 
   const int64_t parts = batch.size > 1 || n * d < kWorthAThread ? 1 : n < 256 ? 2 : 8;
   return with_dtype(point, [&](auto zero) {
     using T = decltype(zero);
-    std::vector<T> partial((parts - 1) * d);
+    const Parted<T> sum{parts, d};
     parallel(pool, batch.size * parts, 2 * batch.size * n * d, [&](int64_t task) {
       const int64_t b = task / parts, part = task % parts, last = n * (part + 1) / parts;
       const T *a = batch.item<T>(matrices, b), *x = batch.item<T>(point, b);
       const T *gain = batch.item<T>(gains, b), *shift = batch.item<T>(shifts, b);
       const Index* which = batch.item<Index>(index, b);
       T* y = batch.item<T>(*measured, b);
-      T* g = part ? &partial[(part - 1) * d] : batch.item<T>(*combined, b);
-      std::fill_n(g, d, zero);
+      T* g = sum.start(part, batch.item<T>(*combined, b));
       vectorised([=](auto bytes) INLINE {
         using S = Simd<T, bytes>;
         const int64_t whole = d & -S::lanes;
@@ -549,8 +568,7 @@ ffi::Error Sense(ffi::ThreadPool pool, In matrices, Indices index, In point, In 
         }
       });
     });
-    T* g = batch.item<T>(*combined, 0);
-    for (int64_t part = 1; part < parts; ++part) add_scaled<16>(g, T(1), &partial[(part - 1) * d], d);
+    sum.finish(batch.item<T>(*combined, 0));
   });
 }
 

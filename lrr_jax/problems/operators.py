@@ -1,6 +1,7 @@
 """The two measurement operators. Solvers use only the methods that both have."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -109,7 +110,11 @@ class Sampling:
 
     def row_grams(self, gains: Array, factors: Factors) -> Factors:
         """The diagonal blocks of the Gauss-Newton matrix, packed: one for each row of U and V."""
-        return pull(self.adjoint(gains), Factors(*map(kernels.outer, factors)))
+        size = math.comb(factors.u.shape[1] + 1, 2)
+        if size < 10:  # too few to fill a cache line
+            return pull(self.adjoint(gains), Factors(*map(kernels.outer, factors)))
+        outer = (kernels.moments(x, jnp.zeros((len(x), size), x.dtype)) for x in factors)
+        return Factors(*(x[:, :size] for x in pull(self.adjoint(gains), Factors(*outer))))
 
 
 @jax.tree_util.register_dataclass

@@ -19,6 +19,7 @@ from .sharding import on_mesh
 # The vanishing ridge, as a share of the spectral norm that noise of the residual's size has.
 _GROWING_SHARE, _STARTED_SHARE = 0.3, 0.01
 _SLOW, _STALLED = 0.1, 0.01  # a step's gain over the residual's energy: add a rank; ease the ridge
+_PLENTY = 5  # observations for each unknown, at which one step settles the components in use
 
 
 class Plan(NamedTuple):
@@ -89,6 +90,7 @@ def attempt(
     edge = jnp.sqrt(problem.operator.gain / problem.operator.volume) * (d1**0.5 + d2**0.5)
     weight = problem.weights.sum() / (problem.weights > 0).astype(problem.dtype).sum()
     oversampling = problem.size / (rank * (d1 + d2 - rank))
+    settled = min(rank, problem.size // (_PLENTY * (d1 + d2)))
     sweeps = round(min(20, max(6, 30 / oversampling)))
 
     def state_at(factors: Factors, passes: Array, memory: _Memory, stationarity: Array) -> State:
@@ -142,7 +144,7 @@ def attempt(
         memory = _Memory(
             move.predictions,
             memory.rank,
-            grow=~full & (move.gain < _SLOW),
+            grow=~full & ((move.gain < _SLOW) | (memory.rank <= settled)),
             share=jnp.where(full, memory.share * easing, memory.share),
             damping=move.damping,
         )
