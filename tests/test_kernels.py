@@ -125,13 +125,14 @@ def test_logistic_is_the_same_on_both_paths(dtype):
 
 
 @paths
-@dtypes
+@pytest.mark.parametrize(("stored", "dtype"), [("f4", "f4"), ("f8", "f8"), ("f4", "f8")])
 @pytest.mark.parametrize(("n", "d"), [(1, 3), (7, 45), (99, 4103), (301, 2000)])
-def test_sense(path, dtype, n, d):
+def test_sense(path, stored, dtype, n, d):
     rng = np.random.default_rng(n)
     matrices, point, gains, shifts = (
         rng.standard_normal(shape).astype(dtype) for shape in [(50, d), d, n, n]
     )
+    matrices = matrices.astype(stored)
     index = rng.integers(-1, 51, size=n, dtype=np.int32)
     index[0] = 0
     block = np.where(((index >= 0) & (index < 50))[:, None], matrices[index % 50], 0)

@@ -113,6 +113,16 @@ def test_generators_take_traced_noise_under_vmap():
     assert_allclose(found, noise, rtol=0.05, atol=1e-12)
 
 
+def test_float32_matrices_are_not_widened_and_lose_nothing():
+    rng = np.random.default_rng(0)
+    matrices = rng.standard_normal((200, 9, 7), np.float32)
+    truth = rng.standard_normal((9, 2)) @ rng.standard_normal((2, 7))
+    problem = lrr.sensing(matrices, np.tensordot(matrices, truth))
+    assert (problem.operator.matrices.dtype, problem.dtype) == (np.float32, np.float64)
+    result = lrr.gradient_descent(problem, lrr.initialize(problem, 2), tolerance=1e-14)
+    assert_allclose(result.factors.matrix(), truth, atol=1e-11)
+
+
 def test_a_correlated_design_has_the_stated_covariance():
     problem, _ = lrr.random_sensing(KEY, (3, 2), 1, 40_000, correlation=-0.6)
     left, right = ((-0.6) ** abs(np.subtract.outer(range(d), range(d))) for d in (3, 2))

@@ -130,3 +130,19 @@ def test_what_it_cannot_fit_is_refused():
         lrr.variational(KEY, problem, 51)
     with pytest.raises(ValueError, match="tolerance"):
         lrr.variational(KEY, problem, 2, tolerance=-1)
+
+
+def test_the_start_finds_a_weak_component_among_uneven_counts():
+    rng = np.random.default_rng(0)
+    u, v = rng.standard_normal((6000, 2)), rng.standard_normal((1500, 2))
+    popularity = np.exp(1.3 * rng.standard_normal(1500))
+    rows, cols = (
+        rng.integers(6000, size=200_000),
+        rng.choice(1500, 200_000, p=popularity / popularity.sum()),
+    )
+    values = (u[rows] * v[cols]) @ [1, 0.4] + 0.5 * rng.standard_normal(len(rows))
+    problem = lrr.completion(rows, cols, values, (6000, 1500))
+    start = solver.begin(problem, rng.standard_normal((1500, 4), np.float32))
+    weights = np.sqrt(np.bincount(cols))[:, None]
+    found, true = (np.linalg.qr(weights * x)[0] for x in (np.asarray(start.cols.mean[:, 2:]), v))
+    assert np.linalg.svd(found.T @ true, compute_uv=False).min() > 0.8

@@ -1,9 +1,11 @@
 """Thirty trials of Algorithm 1 at the paper's size (i): `run_trials` against a NumPy loop.
 
 A trial draws its problem, starts near the truth, and runs the same epochs in float64.
+`random_sensing` draws and keeps its matrices in float32; `widened` shows what that is worth.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -50,7 +52,7 @@ def numpy_loop(model: str) -> tuple[Callable[[], Any], Callable[[Any], Any]]:
     return lambda: [numpy_trial(model, np.random.default_rng(n)) for n in range(TRIALS)], np.median
 
 
-def ours(model: str) -> tuple[Callable[[], Any], Callable[[Any], Any]]:
+def ours(model: str, widened: bool = False) -> tuple[Callable[[], Any], Callable[[Any], Any]]:
     import jax
 
     import lrr_jax as lrr
@@ -61,6 +63,9 @@ def ours(model: str) -> tuple[Callable[[], Any], Callable[[Any], Any]]:
     def trial(key: jax.Array) -> jax.Array:
         data_key, nudge_key, key = jax.random.split(key, 3)
         problem, truth = generate(data_key, SHAPE, RANK, SIZES[model])
+        if widened:
+            matrices = problem.operator.matrices.astype(float)
+            problem = replace(problem, operator=replace(problem.operator, matrices=matrices))
         nudge = NUDGE * jax.random.normal(nudge_key, (sum(SHAPE), RANK))
         result = lrr.svrg(
             key,
@@ -83,4 +88,9 @@ CASES = {
         "NumPy loop": partial(numpy_loop, model),
     }
     for model in SIZES
+} | {
+    "the same, with the matrices kept in float64": {
+        "lrr_jax": partial(ours, "sensing", widened=True),
+        "NumPy loop": partial(numpy_loop, "sensing"),
+    }
 }

@@ -56,10 +56,12 @@ def _accelerated(reference: Callable[P, T], results: Callable[..., Any]) -> Call
             raise ValueError(f"{reference.__name__}: shapes differ: {[x.shape for x in arrays]}")
         dtype = arrays[-1].dtype
         plain: Callable[..., Any] = reference
+        uniform = arrays[reference is portable.sense and arrays[0].dtype == jnp.float32 :]
         if (
             backend() == "jax"
             or dtype not in (jnp.float32, jnp.float64)
-            or any(x.dtype not in (dtype, jnp.int32) or x.size == 0 for x in arrays)
+            or any(x.dtype not in (dtype, jnp.int32) for x in uniform)
+            or any(x.size == 0 for x in arrays)
         ):
             return plain(*arrays, *sizes)
 

@@ -13,6 +13,7 @@
 #include <numeric>
 #include <thread>
 #include <type_traits>
+#include <utility>
 #include <vector>
 
 #include "xla/ffi/api/ffi.h"
@@ -37,6 +38,11 @@ struct Simd {
   typedef T Vector __attribute__((vector_size(Bytes), aligned(sizeof(T)), may_alias));
   static constexpr int lanes = Bytes / sizeof(T);
   INLINE static Vector& at(const T* p) { return *(Vector*)p; }
+  template <typename Stored, int... Lane>
+  INLINE static void widen(Vector& x, const Stored* p, std::integer_sequence<int, Lane...> = {}) {
+    if constexpr (sizeof...(Lane) == 0) widen(x, p, std::make_integer_sequence<int, lanes>());
+    else x = Vector{T(p[Lane])...};  // GCC makes worse code of __builtin_convertvector
+  }
   INLINE static T sum(const Vector& x) {
     if constexpr (lanes == 1) {
       return x[0];
@@ -526,6 +532,41 @@ ffi::Error Logistic(ffi::ThreadPool pool, In signs, In weights, In mean, In squa
 
 // Measures four matrices while adding in the previous four, which are still in cache, so that
 // memory is read once and without pause.
+template <typename T, typename Stored>
+void sense(const Stored* matrices, int64_t count, int64_t d, const Index* which, int64_t first,
+           int64_t last, const T* x, const T* gain, const T* shift, T* y, T* g) {
+  const std::vector<Stored> absent(d);
+  vectorised([=, none = absent.data()](auto bytes) INLINE {
+    using S = Simd<T, bytes>;
+    const int64_t whole = d & -S::lanes;
+    const Stored *next[4], *held[4] = {none, none, none, none};
+    T scale[4] = {};
+    for (int64_t e = first; e < last + 4; e += 4) {
+      auto real = [&](int q) INLINE { return e + q < last && within(which[e + q], count); };
+      for (int q = 0; q < 4; ++q) next[q] = real(q) ? matrices + which[e + q] * d : none;
+      typename S::Vector dots[4] = {};
+      for (int64_t p = 0; p < whole; p += S::lanes) {
+        typename S::Vector total = S::at(g + p), here = S::at(x + p);
+        UNROLL for (int q = 0; q < 4; ++q) {
+          __builtin_prefetch(next[q] + p + 512 / sizeof(Stored));
+          typename S::Vector fresh, old;
+          S::widen(fresh, next[q] + p), S::widen(old, held[q] + p);
+          dots[q] += fresh * here;
+          total += scale[q] * old;
+        }
+        S::at(g + p) = total;
+      }
+      for (int q = 0; q < 4; ++q) {
+        T value = S::sum(dots[q]);
+        for (int64_t p = whole; p < d; ++p) value += next[q][p] * x[p], g[p] += scale[q] * held[q][p];
+        if (e + q < last) y[e + q] = real(q) ? value : 0;
+        scale[q] = real(q) ? gain[e + q] * value - shift[e + q] : 0;
+        held[q] = next[q];
+      }
+    }
+  });
+}
+
 ffi::Error Sense(ffi::ThreadPool pool, In matrices, Indices index, In point, In gains, In shifts,
                  Out measured, Out combined) {
   const Batch batch(*measured, 1);
@@ -535,38 +576,14 @@ ffi::Error Sense(ffi::ThreadPool pool, In matrices, Indices index, In point, In 
     using T = decltype(zero);
     const Parted<T> sum{parts, d};
     parallel(pool, batch.size * parts, 2 * batch.size * n * d, [&](int64_t task) {
-      const int64_t b = task / parts, part = task % parts, last = n * (part + 1) / parts;
-      const T *a = batch.item<T>(matrices, b), *x = batch.item<T>(point, b);
-      const T *gain = batch.item<T>(gains, b), *shift = batch.item<T>(shifts, b);
-      const Index* which = batch.item<Index>(index, b);
-      T* y = batch.item<T>(*measured, b);
-      T* g = sum.start(part, batch.item<T>(*combined, b));
-      vectorised([=](auto bytes) INLINE {
-        using S = Simd<T, bytes>;
-        const int64_t whole = d & -S::lanes;
-        const T *next[4], *held[4] = {g, g, g, g};
-        T scale[4] = {};
-        for (int64_t e = n * part / parts; e < last + 4; e += 4) {
-          auto real = [&](int q) INLINE { return e + q < last && within(which[e + q], count); };
-          for (int q = 0; q < 4; ++q) next[q] = real(q) ? a + which[e + q] * d : g;
-          typename S::Vector dots[4] = {};
-          for (int64_t p = 0; p < whole; p += S::lanes) {
-            typename S::Vector total = S::at(g + p), here = S::at(x + p);
-            for (int q = 0; q < 4; ++q) {
-              dots[q] += S::at(next[q] + p) * here;
-              total += scale[q] * S::at(held[q] + p);
-            }
-            S::at(g + p) = total;
-          }
-          for (int q = 0; q < 4; ++q) {
-            add_scaled<bytes>(g + whole, scale[q], held[q] + whole, d - whole);
-            const T value = S::sum(dots[q]) + dot<bytes>(next[q] + whole, x + whole, d - whole);
-            if (e + q < last) y[e + q] = real(q) ? value : 0;
-            scale[q] = real(q) ? gain[e + q] * value - shift[e + q] : 0;
-            held[q] = next[q];
-          }
-        }
-      });
+      const int64_t b = task / parts, part = task % parts;
+      auto at = [&](const In& buffer) { return batch.item<T>(buffer, b); };
+      auto from = [&](auto* stored) {
+        sense(stored, count, d, batch.item<Index>(index, b), n * part / parts, n * (part + 1) / parts,
+              at(point), at(gains), at(shifts), at(*measured), sum.start(part, at(*combined)));
+      };
+      if (matrices.element_type() == ffi::F32) from(batch.item<float>(matrices, b));
+      else from(at(matrices));
     });
     sum.finish(batch.item<T>(*combined, 0));
   });

@@ -143,10 +143,13 @@ def sense(
     gains: Float[Array, " n"],
     shifts: Float[Array, " n"],
 ) -> tuple[Float[Array, " n"], Float[Array, " d"]]:
-    """With `A = matrices[index]`: `y = A @ point`, and `A.T @ (gains * y - shifts)`."""
+    """With `A = matrices[index]`: `y = A @ point`, and `A.T @ (gains * y - shifts)`.
+
+    The matrices may be float32 where the rest is float64, which halves the memory to read.
+    """
 
     def step(total: Array, index: Array, gains: Array, shifts: Array) -> tuple[Array, Array]:
-        block = _gather(matrices, index)
+        block = _gather(matrices, index).astype(point.dtype)
         measured = block @ point
         return total + (gains * measured - shifts) @ block, measured
 

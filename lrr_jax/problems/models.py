@@ -1,6 +1,7 @@
 """The paper's three models, built from checked input."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import jax
@@ -24,14 +25,16 @@ def sensing(
 ) -> Problem:
     """Matrix sensing: `values[n]` measures the inner product of X with `matrices[n]`.
 
-    `loss` and `weights` are as for `completion`.
+    `loss` and `weights` are as for `completion`. Matrices in float32 stay so beside values in
+    float64: the arithmetic is in float64, and there is half the memory to read.
     """
     a, y = numeric("matrices", matrices, 3), numeric("values", values, 1)
     _check_lengths(matrices=a, values=y)
     shape = _check_shape(a.shape[1:])
     dtype = _float_dtype(a, y)
-    flat = jax.device_put(_finite("matrices", a, dtype)[0].reshape(len(a), -1))
-    gain = _mean_square(flat)
+    stored = np.dtype(np.float32) if a.dtype.itemsize < 4 or a.dtype == np.float32 else dtype
+    flat = jax.device_put(_finite("matrices", a, stored)[0].reshape(len(a), -1))
+    gain = _mean_square(flat, dtype)
     valid = require(jnp.isfinite(gain), f"the squares of matrices must be finite in {dtype}")
     operator = Sensing(flat, jnp.arange(len(y), dtype=jnp.int32), gain, shape)
     return _problem(operator, y, weights, dtype, loss, valid)
@@ -109,9 +112,10 @@ def _problem(
     return Problem(operator, values, weights, scale, loss, valid)
 
 
-@jax.jit
-def _mean_square(rows: jax.Array) -> jax.Array:
-    return jax.lax.map(lambda row: row @ row, rows).mean() / rows.shape[1]  # squares no copy of all
+@partial(jax.jit, static_argnums=1)
+def _mean_square(rows: jax.Array, dtype: np.dtype) -> jax.Array:
+    """A row at a time, which makes no copy of all."""
+    return jax.lax.map(lambda row: jnp.mean(row.astype(dtype) ** 2), rows).mean()
 
 
 def _float_dtype(*arrays: Any) -> np.dtype:

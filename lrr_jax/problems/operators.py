@@ -137,7 +137,7 @@ class Sensing:
         return dataclasses.replace(self, matrices=self.matrices[self.index], index=index)
 
     def measure(self, factors: Factors) -> Array:
-        zeros = jnp.zeros(self.index.shape, self.matrices.dtype)
+        zeros = jnp.zeros(self.index.shape, self.gain.dtype)
         return self.normal(factors, zeros, zeros)[0]
 
     def adjoint(self, values: Array) -> Matrix:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
-from ..kernels import lapack
+from ..kernels import lapack, sense
 from .checks import check_rank, positive_integer, require
 from .factors import Factors, balanced, largest_entry
 from .losses import Link, probit
@@ -36,14 +36,15 @@ def random_sensing(
     truth_key, design_key, noise_key = jax.random.split(key, 3)
     truth = _truth(truth_key, shape, rank, condition_number, dtype)
     dtype = truth.u.dtype
-    design = _normal_rows(design_key, positive_integer("size", size), math.prod(shape), dtype)
+    design = _normal_rows(design_key, positive_integer("size", size), math.prod(shape))
     design = design.reshape(size, *shape)
     if correlation is not None:
         c = jnp.asarray(correlation, dtype)
         require(jnp.abs(c) < 1, "correlation must lie between -1 and 1")
         left, right = (lapack.cholesky(jax.scipy.linalg.toeplitz(_powers(c, d))) for d in shape)
-        design = left @ design @ right.T
-    clean = design.reshape(size, -1) @ truth.matrix().ravel()
+        design = left @ design.astype(dtype) @ right.T
+    index, zeros = jnp.arange(size, dtype=jnp.int32), jnp.zeros(size, dtype)
+    clean, _ = sense(design.reshape(size, -1), index, truth.matrix().ravel(), zeros, zeros)
     return sensing(design, _noisy(noise_key, clean, noise)), truth
 
 
@@ -113,11 +114,11 @@ def _truth(
     return Factors(*(x * jnp.sqrt(values / (x**2).sum(0))[None] for x in truth))
 
 
-@partial(jax.jit, static_argnums=(1, 2, 3))
-def _normal_rows(key: PRNGKeyArray, count: int, width: int, dtype: DTypeLike) -> Array:
-    """A row at a time, which needs no spare copies; in float32, which halves the draw."""
+@partial(jax.jit, static_argnums=(1, 2))
+def _normal_rows(key: PRNGKeyArray, count: int, width: int) -> Array:
+    """A row at a time, which needs no spare copies; in float32, which halves draws and reads."""
     keys = jax.random.split(key, count)
-    return jax.lax.map(lambda k: jax.random.normal(k, (width,), jnp.float32).astype(dtype), keys)
+    return jax.lax.map(lambda k: jax.random.normal(k, (width,), jnp.float32), keys)
 
 
 def _powers(base: Array, count: int) -> Array:

@@ -64,6 +64,7 @@ def _solve(
     zero = Factors(*(jnp.zeros((d, rank), problem.dtype) for d in problem.shape))
     tolerance = 0 if plan.watch.tolerance is None else plan.watch.tolerance
 
+    @jax.jit  # so that it is traced once, for its shapes and for the loop
     def run(number: Array, spent: Array) -> Result:
         start_key, run_key = jax.random.split(jax.random.fold_in(key, number))
         start = when(number > 0, lambda _: _random_start(start_key, problem, zero), zero)
