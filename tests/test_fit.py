@@ -98,7 +98,8 @@ def test_a_warm_start_matches_labels_and_saves_sweeps(units):
         rms(lrr.fit(data, start=start, max_sweeps=1).complete().to_numpy() / units - truth)
         for start in (early, None)
     ]
-    assert errors[0] < 0.7 * errors[1]
+    final = rms(cold.complete().to_numpy() / units - truth)
+    assert errors[0] - final < 0.2 * (errors[1] - final)
 
 
 def test_a_warm_start_still_finds_what_the_old_model_lacks():

@@ -127,7 +127,7 @@ def surprise(name: str, **options: Any) -> Contestant:
 
 CASES: dict[str, dict[str, Callable[[], Contestant]]] = {
     "ratings, to test RMSE 0.55": {
-        "lrr_jax": partial(ours, "ratings", max_sweeps=2),
+        "lrr_jax": partial(ours, "ratings", max_sweeps=1),
         "libmf": partial(libmf, "ratings", 0.02, eta=0.25, nr_bins=100, nr_iters=9),
         "cmfrec": partial(cmfrec, lambda_=2.0, niter=6),
         "scikit-surprise": partial(surprise, "ratings", lr_all=0.015, reg_all=0.02, n_epochs=15),
@@ -137,8 +137,8 @@ CASES: dict[str, dict[str, Callable[[], Contestant]]] = {
         "cmfrec": partial(cmfrec, lambda_=3.0, niter=15),
     },
     "one-bit ratings, to log loss 0.535": {
-        "lrr_jax": partial(ours, "one-bit", max_sweeps=2),
+        "lrr_jax": partial(ours, "one-bit", max_sweeps=1),
         "libmf": partial(libmf, "one-bit", 0.015, eta=0.22, nr_bins=100, nr_iters=6),
     },
-    "a tenth of the ratings, the same 2 sweeps": {"lrr_jax": partial(ours, "tenth", max_sweeps=2)},
+    "a tenth of the ratings, the same one sweep": {"lrr_jax": partial(ours, "tenth", max_sweeps=1)},
 }

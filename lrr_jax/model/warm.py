@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from ..data.entries import Entries
+from ..kernels import pack
 from ..solvers.variational import Posterior
 from ..solvers.variational_updates import Side
 from .estimate import Estimate
@@ -81,12 +82,13 @@ def resume(cold: Posterior, warm: Warm, entries: Entries) -> Posterior:
 
 def _overlay(cold: Any, old: Any, slots: np.ndarray, variance: float) -> Side:
     width = len(old.prior_mean)
-    shrink = variance / cold.prior_covariance[-1, -1]
+    shrink = variance / cold.prior_covariance.diagonal()[width:]
     mean, prior_mean, prior_covariance = cold.mean, cold.prior_mean, cold.prior_covariance
     mean[:, width:] *= np.sqrt(shrink)
-    prior_covariance[width:] *= shrink
+    prior_covariance[:, width:] *= shrink
     mean[:, :width], prior_mean[:width] = old.mean[slots], old.prior_mean
     prior_covariance[:width, :width] = old.prior_covariance
+    cold.covariance[:] = pack(prior_covariance) / 2  # prior and data weigh the same
     # A leading block of a packed matrix is a prefix of it.
     cold.covariance[:, : old.covariance.shape[1]] = old.covariance[slots]
     return cold

@@ -10,13 +10,13 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .. import kernels
-from ..kernels import lapack
 from ..problems.checks import check_rank, positive
 from ..problems.factors import Factors
 from ..problems.operators import Sampling
 from ..problems.problem import Problem
 from .result import Status
 from .variational_losses import Sites, matched, sites
+from .variational_start import components
 from .variational_updates import (
     COLS,
     PINNED,
@@ -30,7 +30,6 @@ from .variational_updates import (
 
 MAX_SWEEPS, TOLERANCE = 500, 1e-3
 _RELAXATION = 1.3  # the means move this many times their step: successive over-relaxation
-_POWER_STEPS = 3
 _FIRST_NOISE = 0.1  # of the variance; starting low keeps weak components from being pruned early
 _CALM = 2  # sweeps in a row that must gain less than the tolerance
 _POLISH = 20  # sweeps after the noise has fallen below what sums can resolve
@@ -53,7 +52,7 @@ class Posterior(NamedTuple):
     status: Int[Array, ""]
     sweeps: Int[Array, ""]
     evidence: Float[Array, ""]  # the lower bound for each observation, up to a constant
-    divergence: Float[Array, ""]  # of the Gaussians from their priors
+    divergence: Float[Array, "2"]  # of each side's Gaussians from their priors
     calm: Int[Array, ""]
     totals: Totals
 
@@ -73,7 +72,7 @@ def variational(
 ) -> Posterior:
     """Fit biases and up to `rank` components to a `completion` or `one_bit` problem.
 
-    A sweep updates a Gaussian for every row, then for every column, and re-estimates their priors
+    A sweep updates a Gaussian for every column, then for every row, and re-estimates their priors
     and the noise. The run ends when sweeps add less than `tolerance` nats for each observation to
     the evidence. A weight counts as that many observations; a loss is a negative log-likelihood.
 
@@ -94,10 +93,7 @@ def variational(
 
 @jax.jit
 def begin(problem: Problem, directions: Float[Array, "d2 2*rank"]) -> Posterior:
-    """Start from the biases and the leading singular vectors, by power steps from `directions`.
-
-    With twice as many directions as components, no draw is likely to miss one.
-    """
+    """Start from the biases, and from the leading components of what they leave."""
     (d1, d2), rank, dtype = problem.shape, directions.shape[1] // 2, problem.dtype
     (rows, cols), weights = _cells(problem), problem.weights
     row_counts, col_counts = _tally(rows, weights, d1), _tally(cols, weights, d2)
@@ -115,45 +111,27 @@ def begin(problem: Problem, directions: Float[Array, "d2 2*rank"]) -> Posterior:
     pulls -= weights * col_biases.at[cols].get(mode="clip")
     row_biases = _tally(rows, pulls, d1) / (row_counts + 1)
     pulls -= weights * row_biases.at[rows].get(mode="clip")
-    energies = pulls**2
-    variance = jnp.maximum(energies.sum() / (weights @ weights), _noise_floor(squares, count))
-
-    # Dividing by the counts keeps the busiest rows and columns from taking over.
-    row_sizes, col_sizes = ((x + x.mean() / 4)[:, None] for x in (row_counts, col_counts))
-    # A step out and back along the same entry finds only that entry's square, which would hide
-    # weak components. With a share p of a column observed, p times that term is the fair amount.
-    returns = kernels.spread(cols, rows, energies, 1 / row_sizes, d2)
-    returns *= 1 - (col_counts / jnp.maximum(col_counts.max(), _seen(row_counts)))[:, None]
-
-    def power_step(_: int, v: Array) -> Array:
-        u = kernels.spread(rows, cols, pulls, v, d1) / row_sizes
-        v = (kernels.spread(cols, rows, pulls, u, d2) - returns * v) / col_sizes
-        sizes, axes = lapack.eigh(v.T @ v)
-        least = jnp.maximum(1e-6 * sizes[-1], jnp.finfo(dtype).tiny)
-        return v @ (axes * lax.rsqrt(jnp.maximum(sizes, least))[None])[:, ::-1]
-
-    spread = jnp.sqrt(variance / rank)  # the variance of one factor
-    v = lax.fori_loop(0, _POWER_STEPS, power_step, directions)[:, :rank]
-    v *= jnp.sqrt(spread * _seen(col_counts))
+    variance = jnp.maximum(pulls @ pulls / (weights @ weights), _noise_floor(squares, count))
+    cells = Sampling(rows, cols, problem.shape)
+    (u, v), spreads = components(cells, pulls, (row_counts, col_counts), variance, directions)
 
     def side(axis: int, biases: Array, centre: ArrayLike, factors: Array) -> Side:
         one, bias = np.eye(rank + 2, dtype=dtype)[[axis, 1 - axis]]
-        rest = 1 - one - bias
         mean = one[None] + biases[:, None] * bias[None] + jnp.pad(factors, ((0, 0), (2, 0)))
         bias_variance = variance / 4 + jnp.mean((biases - centre) ** 2)
-        variances = PINNED * one + bias_variance * bias + spread * rest
+        variances = PINNED * one + bias_variance * bias + jnp.pad(spreads, (2, 0))
         covariance = jnp.zeros((len(mean), (rank + 2) * (rank + 3) // 2), dtype)
         return Side(mean, covariance, one + centre * bias, jnp.diag(variances))
 
     status = jnp.where(problem.valid, int(Status.OUT_OF_BUDGET), int(Status.INVALID_INPUT))
     return Posterior(
-        rows=side(ROWS, row_biases, 0.0, jnp.zeros((d1, rank), dtype)),
+        rows=side(ROWS, row_biases, 0.0, u),
         cols=side(COLS, col_biases, offset, v),
         noise=jnp.full(d2, _FIRST_NOISE * variance if problem.is_quadratic else 1, dtype),
         status=status.astype(jnp.int32),
         sweeps=jnp.int32(0),
         evidence=jnp.asarray(-jnp.inf, dtype),
-        divergence=jnp.zeros((), dtype),
+        divergence=jnp.zeros(2, dtype),
         calm=jnp.int32(0),
         totals=Totals(row_counts, col_counts, squares),
     )
@@ -180,7 +158,7 @@ def advance(
         done = calm >= jnp.where(exact, _POLISH, _CALM).astype(calm.dtype)
         status = jnp.where(done, int(Status.CONVERGED), state.status)
         status = jnp.where(
-            jnp.isfinite(new.evidence + new.divergence), status, int(Status.DIVERGED)
+            jnp.isfinite(new.evidence + new.divergence.sum()), status, int(Status.DIVERGED)
         )
         return new._replace(status=status, sweeps=state.sweeps + 1, calm=calm)
 
@@ -206,10 +184,6 @@ def fold_in(
 def _cells(problem: Problem) -> tuple[Array, Array]:
     assert isinstance(problem.operator, Sampling)
     return problem.operator.rows, problem.operator.cols
-
-
-def _seen(counts: Array) -> Array:
-    return (counts > 0).sum(dtype=counts.dtype)
 
 
 def _tally(index: Array, terms: Array, size: int) -> Array:
@@ -248,22 +222,25 @@ def _sweep(state: Posterior, problem: Problem) -> Posterior:
         return side, seen @ (log_dets + natural(side)[2]) / 2
 
     terms = sites(problem, state.rows, state.cols)
-    rows, row_divergence = settle(ROWS, *_update_rows(problem, terms, *state[:2], noise))
     at, size = _cells(problem)[::-1], problem.shape[1]
-    gram = kernels.spread(*at, terms.precisions, rows.moments, size)
-    pull = kernels.spread(*at, terms.shifts, rows.mean, size)
+    gram = kernels.spread(*at, terms.precisions, state.rows.moments, size)
+    pull = kernels.spread(*at, terms.shifts, state.rows.mean, size)
     updated = condition(state.cols, gram / noise[:, None], pull / noise[:, None])
     cols, col_divergence = settle(COLS, *updated)
-    divergence = row_divergence + col_divergence
 
+    # The evidence is taken where it needs no pass of its own: here, or before the sweep.
     if problem.is_quadratic:
         fitted = (cols.dual_moments * gram).sum(1)
         errors = totals.col_squares - 2 * (cols.mean * pull).sum(1) + fitted
         errors = jnp.maximum(errors, _noise_floor(totals.col_squares, count) * totals.col_counts)
         noise = later(refit_noise(errors, totals.col_counts), noise)
-        cost = (errors / noise + totals.col_counts * jnp.log(noise)).sum() / 2 + divergence
-    else:  # a sweep late, which saves a pass over the observations
-        cost = terms.cost + state.divergence
+        cost = (errors / noise + totals.col_counts * jnp.log(noise)).sum() / 2
+        cost += state.divergence[ROWS] + col_divergence
+    else:
+        cost = terms.cost + state.divergence.sum()
+
+    rows, row_divergence = settle(ROWS, *_update_rows(problem, terms, state.rows, cols, noise))
+    divergence = jnp.stack([row_divergence, col_divergence])
     return state._replace(
         rows=rows, cols=cols, noise=noise, evidence=-cost / count, divergence=divergence
     )
