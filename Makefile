@@ -5,12 +5,12 @@ BIN := $(VENV)/bin
 
 .PHONY: demo test check figures benchmarks notebooks
 
-$(VENV)/.runs: pyproject.toml setup.py lrr_jax/kernels/native.cc
+$(VENV)/.runs: pyproject.toml setup.py $(wildcard lrr_jax/kernels/*.cc)
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.develops: pyproject.toml setup.py lrr_jax/kernels/native.cc
+$(VENV)/.develops: pyproject.toml setup.py $(wildcard lrr_jax/kernels/*.cc)
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch $(VENV)/.runs $@

@@ -13,7 +13,7 @@ setup(
     ext_modules=[
         Extension(
             "lrr_jax.kernels._native",
-            ["lrr_jax/kernels/native.cc"],
+            ["lrr_jax/kernels/native.cc", "lrr_jax/kernels/sort.cc"],
             include_dirs=headers,
             extra_compile_args=[
                 "-std=c++17",

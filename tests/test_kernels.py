@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from lrr_jax import kernels
-from lrr_jax.kernels import portable
+from lrr_jax.kernels import portable, sort
 
 pytestmark = pytest.mark.usefixtures("x64")
 paths = pytest.mark.parametrize("path", [kernels, portable], ids=["dispatched", "portable"])
@@ -150,6 +150,31 @@ def test_flank(path, dtype, shape, k):
     times_v, times_u = jax.jit(path.flank)(matrix, u, v)
     assert_close(times_v, matrix @ v, dtype)
     assert_close(times_u, matrix.T @ u, dtype)
+
+
+@pytest.mark.parametrize("native", [True, False])
+@dtypes
+@pytest.mark.parametrize(
+    ("n", "shape"),
+    [(0, (0, 0)), (1, (1, 1)), (99, (4, 3)), (70_000, (3001, 5_000_000)), (70_000, (2, 513))],
+)
+def test_sorting_is_numpys_stable_sort(monkeypatch, native, dtype, n, shape):
+    if not native:
+        monkeypatch.setattr(sort, "library", lambda: None)
+    rng = np.random.default_rng(n)
+    rows, cols = ((d * rng.random(n) ** 3).astype(int) for d in shape)
+    values = rng.standard_normal(2 * n).astype(dtype)[::2]
+    order = np.lexsort((cols, rows))
+    found = sort.sort_entries(rows, cols, values, shape)
+    assert [x.dtype for x in found] == [np.int32, np.int32, dtype]
+    for actual, given in zip(found, (rows, cols, values), strict=True):
+        assert np.array_equal(actual, given[order])
+
+
+@pytest.mark.parametrize("row", [-1, 3])
+def test_sorting_refuses_an_index_out_of_range(row):
+    with pytest.raises(ValueError, match="index"):
+        sort.sort_entries(np.array([0, row]), np.array([0, 1]), np.ones(2), (3, 2))
 
 
 def test_nested_vmap_with_shared_operands():

@@ -1,12 +1,14 @@
 """Times us and the peers on two cores, and writes the table of docs/speed.md."""
 
 import argparse
+import itertools
 import os
 import resource
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from statistics import median
 from typing import Any
 
 from tqdm import tqdm
@@ -17,16 +19,17 @@ from . import exact, ratings, trials
 CASES: dict[str, dict[str, Any]] = {**ratings.CASES, **exact.CASES, **trials.CASES}
 PATH = records.RESULTS / "benchmarks.json"
 PEERS = ("cmfrec", "libmf", "scikit-surprise")
+ROUNDS, BRIEF = 5, 10  # a first call of under ten seconds is noisy, so take the median of five
 
 
-def measure(work: str, name: str) -> dict[str, float]:
+def measure(work: str, name: str, calls: int) -> dict[str, float]:
     """Runs in a fresh process, so that the first call compiles and the peak is its own.
 
-    The warm time is the best of up to eight calls; a job of over a minute runs only once.
+    The warm time is the best of up to `calls`; a job of over a minute runs only once.
     """
     run, score = CASES[work][name]()
     times: list[float] = []
-    while len(times) < 8 and sum(times) < (15 if len(times) > 1 else 60):
+    while len(times) < calls and sum(times) < (15 if len(times) > 1 else 60):
         began = time.perf_counter()
         result = run()
         times.append(time.perf_counter() - began)
@@ -68,9 +71,14 @@ def main() -> None:
     runs = {work: earlier.get(work, {}) for work in CASES if only in work or work in earlier}
     record = {"versions": records.versions(*PEERS), "runs": runs}
     jobs = [(work, name) for work in CASES if only in work for name in CASES[work]]
-    for work, name in tqdm(jobs):
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            runs[work][name] = pool.submit(measure, work, name).result()
+    samples: dict[tuple[str, str], list[dict[str, float]]] = {job: [] for job in jobs}
+    for turn, job in tqdm(list(itertools.product(range(ROUNDS), jobs))):
+        if not turn or samples[job][0]["first"] < BRIEF:
+            with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+                samples[job].append(pool.submit(measure, job[0], job[1], 1 if turn else 8).result())
+    for (work, name), taken in samples.items():
+        medians = {key: median(x[key] for x in taken) for key in ("first", "peak", "accuracy")}
+        runs[work][name] = medians | {"warm": min(x["warm"] for x in taken)}
     records.save(PATH, record)
     records.publish(records.DOCS / "speed.md", "benchmarks", table(record))
     print(table(record))

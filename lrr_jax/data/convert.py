@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
+from ..kernels.sort import sort_entries
 from .entries import Entries, count, counted
 from .notices import warn
 
@@ -150,15 +151,8 @@ def _observed(entries: Entries) -> Entries:
 
 def in_order(entries: Entries) -> Entries:
     """Sorted, which the kernels run fastest on, with the repeats of a pair averaged."""
-    at = (x.astype(np.int32, copy=False) for x in (entries.rows, entries.cols))
-    cells, counts = (
-        scipy.sparse.coo_array((entries.values, tuple(at)), entries.shape),
-        entries.counts,
-    )
-    cells.has_canonical_format = True  # or SciPy would sum the repeats
-    matrix = cells.tocsc().tocsr()  # two counting sorts: a third of the time of any other
-    rows = np.arange(entries.shape[0], dtype=np.int32).repeat(counts[0])
-    cols, values = matrix.indices.astype(np.int32, copy=False), matrix.data
+    counts = entries.counts
+    rows, cols, values = sort_entries(entries.rows, entries.cols, entries.values, entries.shape)
     entries = dataclasses.replace(entries, rows=rows, cols=cols, values=values)
     repeated = (cols[1:] == cols[:-1]) & (rows[1:] == rows[:-1])
     if not repeated.any():

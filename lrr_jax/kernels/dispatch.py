@@ -20,26 +20,31 @@ T = TypeVar("T")
 _TARGETS: list[str] = []
 
 
-@functools.cache
 def backend() -> Literal["native", "jax"]:
     """Which kernels are in use: `"native"` (C++, on a CPU) or `"jax"`.
 
     Set the environment variable `LRR_BACKEND=jax` to run on pure JAX although C++ was built.
     """
+    return "native" if library() and jax.default_backend() == "cpu" else "jax"
+
+
+@functools.cache
+def library() -> ctypes.CDLL | None:
+    """The C++, if it was built and is wanted."""
     wanted = os.environ.get("LRR_BACKEND") or "native"
     if wanted not in ("native", "jax"):
         raise ValueError(f"LRR_BACKEND must be 'native' or 'jax', not {wanted!r}")
     built = find_spec("lrr_jax.kernels._native")
-    if wanted == "jax" or built is None or jax.default_backend() != "cpu":
-        return "jax"
+    if wanted == "jax" or built is None:
+        return None
     try:
-        library = ctypes.CDLL(built.origin)
+        loaded = ctypes.CDLL(built.origin)
         for name in _TARGETS:
-            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)))
+            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(loaded, name)))
     except (OSError, AttributeError, RuntimeError) as error:
-        warnings.warn(f"the C++ kernels did not load, so pure JAX runs: {error}", stacklevel=2)
-        return "jax"
-    return "native"
+        warnings.warn(f"the C++ kernels did not load, so pure JAX runs: {error}", stacklevel=3)
+        return None
+    return loaded
 
 
 def _accelerated(reference: Callable[P, T], results: Callable[..., Any]) -> Callable[P, T]:

@@ -61,7 +61,7 @@ def prepare(sizes: Sizes) -> Programs:
 
     pool, tracing = ThreadPoolExecutor(2), threading.Lock()
     begin = pool.submit(compiled, variational.begin, lambda *operands: operands, True)
-    in_place = jax.jit(variational.advance.__wrapped__, donate_argnums=0)
+    in_place = jax.jit(variational.advance, donate_argnums=0)
     advance = pool.submit(compiled, in_place, resumed, sizes.kernels_dominate)
     pool.shutdown(wait=False)
     return Programs(begin, advance)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..data.entries import Entries
+from ..kernels.sort import shareable
 
 _SAMPLE = 500_000  # entries that are plenty to judge the scale by
 _TRUSTED = 8  # observations before a column's own deviation means much
@@ -31,7 +32,7 @@ class Scaling:
     def standardise(self, entries: Entries, dtype: type) -> np.ndarray:
         work = np.promote_types(entries.values.dtype, dtype)
         centre, spread = (x.astype(work) for x in self.at(entries.cols))
-        values = entries.values - centre
+        values = np.subtract(entries.values, centre, out=shareable(len(entries.values), work))
         values /= spread
         return values.astype(dtype, copy=False)
 

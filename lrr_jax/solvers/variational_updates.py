@@ -43,7 +43,7 @@ def trace_weights(width: int, dtype: np.dtype) -> np.ndarray:
 def natural(side: Side) -> tuple[Array, Array, Array]:
     """The prior's precision times mean, its precision, and its covariance's log determinant."""
     packed = kernels.pack(side.prior_covariance)
-    return kernels.invert(np.zeros((1, len(packed)), packed.dtype), packed, side.prior_mean[None])
+    return kernels.invert(jnp.zeros_like(packed)[None], packed, side.prior_mean[None])
 
 
 def condition(side: Side, gram: Array, pull: Array) -> tuple[Side, Array]:
