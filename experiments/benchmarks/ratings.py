@@ -128,7 +128,7 @@ def surprise(name: str, **options: Any) -> Contestant:
 CASES: dict[str, dict[str, Callable[[], Contestant]]] = {
     "ratings, to test RMSE 0.55": {
         "lrr_jax": partial(ours, "ratings", max_sweeps=1),
-        "libmf": partial(libmf, "ratings", 0.015, eta=0.25, nr_bins=100, nr_iters=8),
+        "libmf": partial(libmf, "ratings", 0.015, eta=0.25, nr_bins=100, nr_iters=9),
         "cmfrec": partial(cmfrec, lambda_=2.0, niter=6),
         "scikit-surprise": partial(surprise, "ratings", lr_all=0.015, reg_all=0.02, n_epochs=15),
     },

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -39,7 +39,7 @@ def run_trials(
     """
     keys = jax.random.split(key, positive_integer("count", count))
     on_cpu = jax.default_backend() == "cpu"
-    largest = max(_sizes(_one.trace(trial, key, args).jaxpr), default=1)
+    largest = _largest(_one.trace(trial, key, args).jaxpr)
     workers = min(_cores(), max(1, _MEMORY_BYTES // largest)) if on_cpu else 1
     if mesh is not None:
         workers = flattened(mesh).size
@@ -61,6 +61,11 @@ def run_trials(
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@lru_cache(maxsize=16)
+def _largest(jaxpr: ClosedJaxpr) -> int:
+    return max(_sizes(jaxpr), default=1)
 
 
 def _sizes(jaxpr: Jaxpr | ClosedJaxpr) -> Iterator[int]:

@@ -242,6 +242,24 @@ struct Picked {
   }
 };
 
+// Calls body(vector bytes, width, entry, row of a, row of b) for the entries that are in range.
+template <typename T, typename F>
+void for_narrow(Picked<T> a, Picked<T> b, int64_t first, int64_t last, F body) {
+  with_width(a.width, [=](auto width) {
+    vectorised([=](auto bytes) INLINE {
+      auto loop = [=](bool far) INLINE {
+        for (int64_t e = first; e < last; ++e) {
+          if (far) a.look_ahead(e, last, 0, width), b.look_ahead(e, last, 0, width);
+          const int64_t i = a.index[e], j = b.index[e];
+          if (within(i, a.height) & within(j, b.height))
+            body(bytes, width, e, a.factor + i * width, b.factor + j * width);
+        }
+      };
+      a.far || b.far ? loop(true) : loop(false);
+    });
+  });
+}
+
 ffi::Error Sample(ffi::ThreadPool pool, Indices rows, Indices cols, In u, In v, Out out) {
   const Batch batch(*out, 1);
   const int64_t n = dim(rows, 1), d1 = dim(u, 2), d2 = dim(v, 2), k = dim(u, 1);
@@ -254,16 +272,10 @@ ffi::Error Sample(ffi::ThreadPool pool, Indices rows, Indices cols, In u, In v, 
       const Picked<T> left{batch.item<Index>(rows, b), batch.item<T>(u, b), d1, k};
       const Picked<T> right{batch.item<Index>(cols, b), batch.item<T>(v, b), d2, k};
       T* result = batch.item<T>(*out, b);
-      if (k <= kNarrow)
-        return with_width(k, [=](auto width) {
-          vectorised([=](auto bytes) INLINE {
-            for (int64_t e = first; e < last; ++e) {
-              left.look_ahead(e, last, 0, width), right.look_ahead(e, last, 0, width);
-              result[e] = left.has(e) && right.has(e) ? dot<bytes>(left[e], right[e], width) : 0;
-            }
-          });
-        });
       std::fill(result + first, result + last, zero);
+      if (k <= kNarrow)
+        return for_narrow(left, right, first, last, [=](auto bytes, auto width, int64_t e, T* a, T* b)
+                          INLINE { result[e] = dot<bytes>(a, b, width); });
       for_tiles<T>(k, [=](auto tile, int64_t offset) INLINE {
         using S = typename decltype(tile)::S;
         typename S::Vector fresh;  // zero where the last register repeats the one before
@@ -291,14 +303,8 @@ ffi::Error Sample(ffi::ThreadPool pool, Indices rows, Indices cols, In u, In v, 
 template <typename T>
 void accumulate(Picked<T> to, Picked<T> from, const T* weight, int64_t first, int64_t last) {
   if (to.width <= kNarrow)
-    return with_width(to.width, [=](auto width) {
-      vectorised([=](auto bytes) INLINE {
-        for (int64_t e = first; e < last; ++e) {
-          to.look_ahead(e, last, 0, width), from.look_ahead(e, last, 0, width);
-          if (to.has(e) && from.has(e)) add_scaled<bytes>(to[e], weight[e], from[e], width);
-        }
-      });
-    });
+    return for_narrow(to, from, first, last, [=](auto bytes, auto width, int64_t e, T* a, T* b)
+                      INLINE { add_scaled<bytes>(a, weight[e], b, width); });
   for_tiles<T>(to.width, [=](auto sum, int64_t offset) INLINE {
     using S = typename decltype(sum)::S;
     for (int64_t e = first; e < last; ++e) {
