@@ -392,8 +392,11 @@ ffi::Error Moments(ffi::ThreadPool pool, In mean, In covariance, Out out) {
           // Whole vectors run over into the next line of the triangle, which then overwrites them.
           const bool room = m + S::lanes < std::min(d, first + block);
           for (int64_t r = 0; r < k; ++r, from += r, to += r)
-            if (room) for (int64_t c = 0; c <= r; c += S::lanes) S::at(to + c) = S::at(from + c) + x[r] * S::at(x + c);
-            else for (int64_t c = 0; c <= r; ++c) to[c] = from[c] + x[r] * x[c];
+            if (room)
+              for (int64_t c = 0; c <= r; c += S::lanes)
+                S::at(to + c) = S::at(from + c) + x[r] * S::at(x + c);
+            else
+              for (int64_t c = 0; c <= r; ++c) to[c] = from[c] + x[r] * x[c];
           std::fill_n(to, stride - size, zero);
         }
       });

@@ -36,9 +36,10 @@ def components(
     def power_step(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         v = carry[0]
         v = (matrix.transposed_times(matrix.times(v) / row_sizes) - returns * v) / col_sizes
-        sizes, axes = lapack.eigh((share * v / variance).T @ (v / variance))
+        v /= variance
+        sizes, axes = lapack.eigh((share * v).T @ v)
         growth = jnp.sqrt(jnp.maximum(sizes, jnp.maximum(1e-6 * sizes[-1], tiny)))
-        return v @ (axes / (variance * growth[None]))[:, ::-1], growth[::-1]
+        return v @ (axes / growth[None])[:, ::-1], growth[::-1]
 
     v, growth = lax.fori_loop(0, _POWER_STEPS, power_step, (directions, directions[0]))
     # A component's share of the variance is its growth, but for the padding of the two counts.
