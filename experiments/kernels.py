@@ -38,7 +38,8 @@ def first_sort(backend: str) -> float:
     """A fit sorts once, into fresh memory, and hands the result to JAX. So this is timed too."""
     os.environ["LRR_BACKEND"] = backend
     train, _ = load("ratings")
-    kernels.backend(), sort.sort_entries(*(x[:9] for x in train), SHAPE)  # imports and start-up
+    few = train.rows[:9], train.cols[:9], train.values[:9]
+    jax.device_put(sort.sort_entries(*few, SHAPE))  # imports and start-up
     began = time.perf_counter()
     jax.block_until_ready(jax.device_put(sort.sort_entries(*train, SHAPE)))
     return time.perf_counter() - began
