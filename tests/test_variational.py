@@ -142,7 +142,7 @@ def test_the_start_finds_a_weak_component_among_uneven_counts():
     )
     values = (u[rows] * v[cols]) @ [1, 0.4] + 0.5 * rng.standard_normal(len(rows))
     problem = lrr.completion(rows, cols, values, (6000, 1500))
-    start = solver.begin(problem, rng.standard_normal((1500, 4), np.float32))
+    start = solver.begin(problem, rng.standard_normal((1500, 4), problem.dtype))
     weights = np.sqrt(np.bincount(cols))[:, None]
     found, true = (np.linalg.qr(weights * x)[0] for x in (np.asarray(start.cols.mean[:, 2:]), v))
     assert np.linalg.svd(found.T @ true, compute_uv=False).min() > 0.8
