@@ -88,9 +88,10 @@ def attempt(
     unbounded = _unbounded_share(problem) if plan.ridge is None else 0
     # The spectral norm of the gradient, if its slopes were noise of norm 1.
     edge = jnp.sqrt(problem.operator.gain / problem.operator.volume) * (d1**0.5 + d2**0.5)
-    weight = problem.weights.sum() / (problem.weights > 0).astype(problem.dtype).sum()
+    observed = (problem.weights > 0).astype(problem.dtype).sum()
+    weight = problem.weights.sum() / observed
     oversampling = problem.size / (rank * (d1 + d2 - rank))
-    settled = min(rank, problem.size // (_PLENTY * (d1 + d2)))
+    settled = (observed // float(_PLENTY * (d1 + d2))).astype(jnp.int32)
     sweeps = round(min(20, max(6, 30 / oversampling)))
 
     def state_at(factors: Factors, passes: Array, memory: _Memory, stationarity: Array) -> State:
