@@ -47,8 +47,13 @@ def library() -> ctypes.CDLL | None:
     return loaded
 
 
-def _accelerated(reference: Callable[P, T], results: Callable[..., Any]) -> Callable[P, T]:
-    """`reference` with its value from C++; `results` checks the operands and gives the shapes."""
+def _accelerated(
+    reference: Callable[P, T], results: Callable[..., Any], *, widens: bool = False
+) -> Callable[P, T]:
+    """`reference` with its value from C++; `results` checks the operands and gives the shapes.
+
+    A kernel that `widens` also takes its first operand in float32 beside float64.
+    """
     _TARGETS.append(target := f"lrr_{reference.__name__}")
 
     @functools.wraps(reference)
@@ -61,7 +66,7 @@ def _accelerated(reference: Callable[P, T], results: Callable[..., Any]) -> Call
             raise ValueError(f"{reference.__name__}: shapes differ: {[x.shape for x in arrays]}")
         dtype = arrays[-1].dtype
         plain: Callable[..., Any] = reference
-        uniform = arrays[reference is portable.sense and arrays[0].dtype == jnp.float32 :]
+        uniform = arrays[1:] if widens and arrays[0].dtype == jnp.float32 else arrays
         if (
             backend() == "jax"
             or dtype not in (jnp.float32, jnp.float64)
@@ -95,5 +100,7 @@ invert = _accelerated(
     lambda a, c, b: _packed(b) == a[:1] + c and a[1:] >= c and [b, _packed(b), b[:1]],
 )
 logistic = _accelerated(portable.logistic, lambda y, w, m, s: y == w == m == s and [y, y, ()])
-sense = _accelerated(portable.sense, lambda a, i, x, g, s: i == g == s and a[1:] == x and [i, x])
+sense = _accelerated(
+    portable.sense, lambda a, i, x, g, s: i == g == s and a[1:] == x and [i, x], widens=True
+)
 flank = _accelerated(portable.flank, lambda a, u, v: a == (u[0], v[0]) and u[1] == v[1] and [u, v])

@@ -5,6 +5,7 @@ import mmap
 
 import numpy as np
 from numpy.typing import DTypeLike
+from scipy.sparse import coo_array
 
 from .dispatch import library
 
@@ -28,8 +29,6 @@ def sort_entries(
         native.lrr_sort.restype = ctypes.c_bool
         if native.lrr_sort(*map(ctypes.c_int64, (size, *shape, values.itemsize)), arrays):
             return result
-    from scipy.sparse import coo_array  # slow to import, and the core has no other use for it
-
     cells = coo_array((values, (rows, cols)), shape)
     cells.has_canonical_format = True  # or SciPy would sum the repeats
     matrix = cells.tocsc().tocsr()  # two counting sorts: a third of the time of NumPy's sorts

@@ -20,7 +20,7 @@ def solve_rows(
     grams = grams + kernels.pack(jnp.diag(diagonal))[None]
     # A row with fewer observations than the rank has a singular block.
     lifted = jnp.where(grams > 0, grams * (1 + 100 * jnp.finfo(grams.dtype).eps), 1)
-    return kernels.invert(jnp.where(on_diagonal, lifted, grams), 0 * grams[0], rhs)[:2]
+    return kernels.invert(jnp.where(on_diagonal, lifted, grams), jnp.zeros_like(grams[0]), rhs)[:2]
 
 
 def block_inverse(grams: Factors, diagonals: Factors, like: Factors) -> Operation:
