@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..kernels import lapack
+from ..kernels.precision import full_precision
 from ..problems.factors import Factors, ratio
 
 
@@ -31,6 +32,7 @@ def _error(estimate: Factors, truth: Factors) -> Array:
 
 
 @jax.jit
+@full_precision
 def relative_error(estimate: Factors, truth: Factors) -> Float[Array, ""]:
     """|X - X*| / |X*| in the Frobenius norm. The ranks may differ."""
     estimate, truth = _paired(estimate, truth)
@@ -38,6 +40,7 @@ def relative_error(estimate: Factors, truth: Factors) -> Float[Array, ""]:
 
 
 @jax.jit
+@full_precision
 def mean_squared_error(estimate: Factors, truth: Factors) -> Float[Array, ""]:
     """|X - X*|^2 / (d1 d2)."""
     estimate, truth = _paired(estimate, truth)
@@ -45,6 +48,7 @@ def mean_squared_error(estimate: Factors, truth: Factors) -> Float[Array, ""]:
 
 
 @jax.jit
+@full_precision
 def distance(estimate: Factors, truth: Factors) -> Float[Array, ""]:
     """d(Z, Z*) of Definition 4.1: the least |Z - Z* R| over orthogonal R, where Z = [U; V].
 

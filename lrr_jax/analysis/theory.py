@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from ..kernels.precision import full_precision
 from ..problems.checks import check_rank, positive
 from ..problems.factors import Factors, largest_entry, ratio
 from ..problems.losses import Link
@@ -37,6 +38,7 @@ def link_constants(link: Link, alpha: ArrayLike) -> LinkConstants:
 
 
 @jax.jit
+@full_precision
 def spikiness(factors: Factors) -> Float[Array, ""]:
     """The largest entry over the root mean square one: from 1 if flat to sqrt(d1 d2)."""
     factors = Factors(*factors)
@@ -45,6 +47,7 @@ def spikiness(factors: Factors) -> Float[Array, ""]:
 
 
 @jax.jit
+@full_precision
 def gradient_norm(problem: Problem, factors: Factors) -> Float[Array, ""]:
     """The spectral norm of L_N's gradient in X. At the truth, Condition 4.5 bounds it."""
     gradient = problem.evaluate(conform(problem, factors))[1]

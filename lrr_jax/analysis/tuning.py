@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
 
+from ..kernels.precision import full_precision
 from ..problems.checks import numeric, positive_integer, require
 from ..problems.factors import Factors
 from ..problems.losses import as_pytree
@@ -99,6 +100,7 @@ def tune(
 
 
 @partial(jax.jit, static_argnums=(0, 1))
+@full_precision
 def _curves(
     solver: Callable[..., Result],
     static: tuple[tuple[str, Any], ...],

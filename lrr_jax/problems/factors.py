@@ -8,7 +8,8 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from ..kernels import lapack
+from ..kernels.precision import full_precision
+from .decompositions import qr, safe_sqrt, svd
 
 THIN = 4  # up to this rank, XLA's matrix product wastes most of each vector
 
@@ -19,6 +20,7 @@ class Factors(NamedTuple):
     u: Float[Array, "d1 rank"]
     v: Float[Array, "d2 rank"]
 
+    @full_precision
     def matrix(self) -> Float[Array, "d1 d2"]:
         """The dense product; leading axes, as from `run_trials`, are kept."""
         return self.u @ self.v.mT
@@ -26,10 +28,15 @@ class Factors(NamedTuple):
 
 def balanced(factors: Factors) -> Factors:
     """The same matrix with `u.T @ u == v.T @ v` diagonal, largest component first."""
-    (left, upper_u), (right, upper_v) = (lapack.qr(x) for x in factors)
-    a, values, b = lapack.svd(upper_u @ upper_v.T)
-    root = jnp.sqrt(values)[None]
-    return Factors(left @ (a * root), right @ (b.T * root))
+    (left, upper_u), (right, upper_v) = (qr(x) for x in factors)
+    a, values, b = svd(upper_u @ upper_v.T)
+    root = safe_sqrt(values)[None]
+    return Factors(left @ (a * root), right @ (b * root))
+
+
+def core(factors: Factors) -> Float[Array, "k l"]:
+    """A small matrix with the singular values of U V', down to those near rounding error."""
+    return qr(factors.u)[1] @ qr(factors.v)[1].T
 
 
 def largest_entry(factors: Factors) -> Float[Array, ""]:

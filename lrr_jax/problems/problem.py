@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..kernels.precision import full_precision
 from .factors import Factors, imbalance
 from .losses import Loss, squared
 from .operators import Matrix, Operator, pull
@@ -126,12 +127,14 @@ class Problem:
 
 
 @jax.jit
+@full_precision
 def loss(problem: Problem, factors: Factors) -> Float[Array, ""]:
     """The sample loss L_N(U V'), scaled as in Section 3.2."""
     return problem.value(problem.operator.measure(conform(problem, factors)))
 
 
 @jax.jit
+@full_precision
 def objective(problem: Problem, factors: Factors) -> Float[Array, ""]:
     """F_N(U, V) of (3.3): the loss plus `|U'U - V'V|^2 / 8`."""
     return loss(problem, factors) + jnp.sum(imbalance(conform(problem, factors)) ** 2) / 8

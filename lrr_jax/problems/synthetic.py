@@ -9,6 +9,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
 from ..kernels import lapack, sense
+from ..kernels.precision import full_precision
 from .checks import check_rank, positive_integer, require
 from .factors import Factors, balanced, largest_entry
 from .losses import Link, probit
@@ -16,6 +17,7 @@ from .models import completion, one_bit, sensing
 from .problem import Problem
 
 
+@full_precision
 def random_sensing(
     key: PRNGKeyArray,
     shape: tuple[int, int],
@@ -48,6 +50,7 @@ def random_sensing(
     return sensing(design, _noisy(noise_key, clean, noise)), truth
 
 
+@full_precision
 def random_completion(
     key: PRNGKeyArray,
     shape: tuple[int, int],
@@ -65,6 +68,7 @@ def random_completion(
     return completion(rows, cols, _noisy(noise_key, clean, noise), shape), truth
 
 
+@full_precision
 def random_one_bit(
     key: PRNGKeyArray,
     shape: tuple[int, int],

@@ -1,0 +1,70 @@
+"""QR and SVD whose derivatives stay finite at zero and at repeated singular values.
+
+There the factors are not unique, and the usual formulas divide by zero. These take the derivative
+that leaves the arbitrary directions alone, which is exact for whatever does not depend on them.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ..kernels import lapack
+from ..kernels.precision import full_precision
+
+
+def _negligible(sizes: Array, largest: Array) -> Array:
+    """Dividing by these would give a derivative with under half of its digits right."""
+    return abs(sizes) <= jnp.finfo(sizes.dtype).eps ** 0.5 * largest
+
+
+def _reciprocal(sizes: Array, largest: Array) -> Array:
+    lost = _negligible(sizes, largest)
+    return jnp.where(lost, 0, 1 / jnp.where(lost, 1, sizes))
+
+
+def tied(values: Float[Array, " k"]) -> Bool[Array, "k k"]:
+    """Which pairs of singular values count as repeated. Each is tied with itself."""
+    return _negligible(values[:, None] - values[None], values.max())
+
+
+def safe_sqrt(x: Array) -> Array:
+    """The square root, with a derivative of zero at zero."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
+@jax.custom_jvp
+def qr(matrix: Float[Array, "m n"]) -> tuple[Float[Array, "m k"], Float[Array, "k n"]]:
+    """The thin QR decomposition."""
+    q, r = lapack.qr(matrix)
+    return q, r
+
+
+@qr.defjvp
+@full_precision
+def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], ...]:
+    (q, r), (change,) = qr(*primals), tangents
+    k = len(r)
+    dependent = _negligible(r.diagonal(), abs(r).max())[None]
+    pivoted = jnp.where(dependent, jnp.eye(k, dtype=r.dtype), r[:, :k])
+    moved = lax.linalg.triangular_solve(pivoted, jnp.where(dependent, 0, change[:, :k]))
+    within = q.T @ moved
+    turn = jnp.tril(within, -1) - jnp.tril(within, -1).T
+    return (q, r), (moved + q @ (turn - within), q.T @ change - turn @ r)
+
+
+@jax.custom_jvp
+def svd(matrix: Float[Array, "k k"]) -> tuple[Array, Array, Array]:
+    """`a, values, b` such that the square `matrix` is `a @ diag(values) @ b.T`."""
+    a, values, b = lapack.svd(matrix)
+    return a, values, b.T
+
+
+@svd.defjvp
+@full_precision
+def _svd_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, ...], ...]:
+    a, values, b = svd(*primals)
+    change = a.T @ tangents[0] @ b
+    together = (change + change.T) / 2 * _reciprocal(values[None] - values[:, None], values[0])
+    apart = (change - change.T) / 2 * _reciprocal(values[None] + values[:, None], values[0])
+    return (a, values, b), (a @ (together + apart), change.diagonal(), b @ (together - apart))
