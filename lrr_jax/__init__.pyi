@@ -27,7 +27,6 @@ from .problems.problem import objective as objective
 from .problems.synthetic import random_completion as random_completion
 from .problems.synthetic import random_one_bit as random_one_bit
 from .problems.synthetic import random_sensing as random_sensing
-from .solvers.gauss_newton import gauss_newton as gauss_newton
 from .solvers.gradient_descent import gradient_descent as gradient_descent
 from .solvers.initialize import initialize as initialize
 from .solvers.minimize import minimize as minimize
@@ -35,6 +34,7 @@ from .solvers.projections import row_norm_ball as row_norm_ball
 from .solvers.result import History as History
 from .solvers.result import Result as Result
 from .solvers.result import Status as Status
+from .solvers.solve import gauss_newton as gauss_newton
 from .solvers.solve import solve as solve
 from .solvers.svrg import svrg as svrg
 from .solvers.variational import Posterior as Posterior

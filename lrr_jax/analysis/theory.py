@@ -53,7 +53,7 @@ def gradient_norm(problem: Problem, factors: Factors) -> Float[Array, ""]:
     gradient = problem.evaluate(conform(problem, factors))[1]
     size = (problem.shape[1], min(16, *problem.shape))
     guess = jax.random.normal(jax.random.key(0), size, problem.dtype)
-    return leading(gradient.times, gradient.transposed_times, guess, 60)[1][0]
+    return leading(gradient.times, gradient.transposed_times, guess, 60)[1][0, 0]
 
 
 def sensing_rate(shape: tuple[int, int], rank: int, size: ArrayLike, noise: ArrayLike) -> Array:

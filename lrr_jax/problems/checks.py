@@ -1,11 +1,13 @@
 """Input checks that raise on concrete values and hand back a flag on traced ones."""
 
 import numbers
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+T = TypeVar("T")
 
 
 def require(holds: Any, message: str, shown: Any = None) -> Any:
@@ -26,6 +28,8 @@ def numeric(name: str, array: Any, ndim: int) -> Any:
     """A real array of `ndim` axes; in NumPy if concrete, so that checks see it before any cast."""
     if np.ma.is_masked(array):
         raise ValueError(f"{name} has masked entries; leave them out, or use lrr.fit")
+    if callable(array) or array is None:
+        raise ValueError(f"{name} must be {'an array' if ndim else 'a number'}, not {array!r}")
     try:
         array = np.asarray(array)
     except jax.errors.TracerArrayConversionError:
@@ -35,6 +39,34 @@ def numeric(name: str, array: Any, ndim: int) -> Any:
     if array.ndim != ndim:
         raise ValueError(f"{name} must have {ndim} dimension(s), not shape {array.shape}")
     return array
+
+
+def owned(tree: T) -> T:
+    """With copies of its NumPy arrays, whose memory JAX may share with a caller who reuses it."""
+    return jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, tree)
+
+
+def described(value: Any) -> str:
+    """What was passed by mistake, for an error message."""
+    if hasattr(value, "factors"):
+        return f"a {type(value).__name__}; pass its .factors"
+    if hasattr(value, "shape") and hasattr(value, "ndim"):
+        return f"an array of shape {value.shape}"
+    return f"a value of type {type(value).__name__}"
+
+
+def check_key(key: Any) -> Any:
+    """One random key, in the present form or as the two integers of `jax.random.PRNGKey`."""
+    dtype, ndim = getattr(key, "dtype", None), getattr(key, "ndim", None)
+    if isinstance(key, jax.Array) and jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        if ndim:
+            raise ValueError(
+                f"key must be one key, not {key.shape} of them; use vmap or run_trials"
+            )
+    elif ndim != 1 or dtype != np.uint32:
+        hint = f"; pass jax.random.key({key})" if isinstance(key, numbers.Integral) else ""
+        raise TypeError(f"key, the first argument, must be a JAX key, not {described(key)}{hint}")
+    return owned(key)
 
 
 def positive(name: str, value: Any, or_zero: bool = False) -> Any:

@@ -4,10 +4,12 @@ There the factors are not unique, and the usual formulas divide by zero. These t
 that leaves the arbitrary directions alone, which is exact for whatever does not depend on them.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from ..kernels import lapack
 from ..kernels.precision import full_precision
@@ -21,11 +23,6 @@ def _negligible(sizes: Array, largest: Array) -> Array:
 def _reciprocal(sizes: Array, largest: Array) -> Array:
     lost = _negligible(sizes, largest)
     return jnp.where(lost, 0, 1 / jnp.where(lost, 1, sizes))
-
-
-def tied(values: Float[Array, " k"]) -> Bool[Array, "k k"]:
-    """Which pairs of singular values count as repeated. Each is tied with itself."""
-    return _negligible(values[:, None] - values[None], values.max())
 
 
 def safe_sqrt(x: Array) -> Array:
@@ -68,3 +65,22 @@ def _svd_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array
     together = (change + change.T) / 2 * _reciprocal(values[None] - values[:, None], values[0])
     apart = (change - change.T) / 2 * _reciprocal(values[None] + values[:, None], values[0])
     return (a, values, b), (a @ (together + apart), change.diagonal(), b @ (together - apart))
+
+
+def diagonalised(matrix: Float[Array, "k k"]) -> tuple[Array, Array, Array]:
+    """`svd` with the values on a diagonal, whose derivative is a full block where they repeat.
+
+    A change splits repeated values along directions of its own. `svd` cannot turn to those, so
+    the change shows off the diagonal.
+    """
+    a, values, b = svd(matrix)
+    tied = _negligible(values[:, None] - values[None], values[0]) & ~jnp.eye(len(a), dtype=bool)
+    rotated = a.T @ matrix @ b
+    return a, jnp.diag(values) + jnp.where(tied, rotated - lax.stop_gradient(rotated), 0), b
+
+
+def on_diagonal(function: Callable[[Array], Array], diagonal: Float[Array, "k k"]) -> Array:
+    """The matrix function of what `diagonalised` gave, for an elementwise `function`."""
+    values = diagonal.diagonal()
+    mapped, slopes = jax.jvp(function, (values,), (jnp.ones_like(values),))
+    return jnp.diag(mapped) + lax.stop_gradient(slopes)[:, None] * (diagonal - jnp.diag(values))

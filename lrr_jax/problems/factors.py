@@ -26,17 +26,26 @@ class Factors(NamedTuple):
         return self.u @ self.v.mT
 
 
-def balanced(factors: Factors) -> Factors:
-    """The same matrix with `u.T @ u == v.T @ v` diagonal, largest component first."""
+class Spectrum(NamedTuple):
+    """The matrix `left @ diag(values) @ right.T`."""
+
+    left: Float[Array, "d1 rank"]
+    values: Float[Array, " rank"]
+    right: Float[Array, "d2 rank"]
+
+
+def spectrum(factors: Factors) -> Spectrum:
+    """The singular value decomposition, without forming the matrix."""
     (left, upper_u), (right, upper_v) = (qr(x) for x in factors)
     a, values, b = svd(upper_u @ upper_v.T)
+    return Spectrum(left @ a, values, right @ b)
+
+
+def balanced(factors: Factors) -> Factors:
+    """The same matrix with `u.T @ u == v.T @ v` diagonal, largest component first."""
+    left, values, right = spectrum(factors)
     root = safe_sqrt(values)[None]
-    return Factors(left @ (a * root), right @ (b * root))
-
-
-def core(factors: Factors) -> Float[Array, "k l"]:
-    """A small matrix with the singular values of U V', down to those near rounding error."""
-    return qr(factors.u)[1] @ qr(factors.v)[1].T
+    return Factors(left * root, right * root)
 
 
 def largest_entry(factors: Factors) -> Float[Array, ""]:

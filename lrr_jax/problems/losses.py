@@ -11,19 +11,28 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from .checks import require
+from .checks import owned, require
 
 Loss = Callable[[Array, Array], Array]  # (prediction, value) -> loss, all scalars
 Link = Callable[[Array], Array]  # x -> log f(x), for a distribution with f(-x) = 1 - f(x)
 
 
-def as_pytree(function: Callable[..., Any] | None) -> Any:
+def as_pytree(function: Callable[..., Any] | None, name: str = "function") -> Any:
     """Let a function cross `jit`; the arguments bound in a `Partial` stay traced."""
-    return function if function is None or isinstance(function, Partial) else Partial(function)
+    if function is None or isinstance(function, Partial):
+        return owned(function)
+    if not callable(function):
+        raise TypeError(f"{name} must be a function, not {function!r}")
+    return Partial(function)
 
 
 def squared(prediction: Array, value: Array) -> Array:
     return (prediction - value) ** 2 / 2
+
+
+def in_units(loss: Loss, unit: Array, prediction: Array, value: Array) -> Array:
+    """The same loss, of arguments that were divided by `unit`."""
+    return loss(unit * prediction, unit * value)
 
 
 def sign_loss(link: Link, prediction: Array, sign: Array) -> Array:
@@ -39,7 +48,7 @@ def logistic() -> Link:
 def probit(sigma: ArrayLike = 1.0) -> Link:
     """The link `f(x) = Phi(x / sigma)`: signs seen through normal noise of deviation `sigma`."""
     require(jnp.isfinite(sigma) & (jnp.asarray(sigma) > 0), "sigma must be positive and finite")
-    return Partial(_log_probit, sigma)
+    return Partial(_log_probit, owned(sigma))
 
 
 @jax.custom_jvp

@@ -3,15 +3,17 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..kernels.precision import full_precision
+from .checks import described
+from .counting import Support
 from .factors import Factors, imbalance
-from .losses import Loss, squared
+from .losses import Loss, in_units, sign_loss, squared
 from .operators import Matrix, Operator, pull
 
 T = TypeVar("T")
@@ -51,8 +53,23 @@ class Problem:
         return self.values.dtype
 
     @property
+    def count(self) -> Array:
+        """The number of observations that have a weight."""
+        return self.total((self.weights > 0).astype(self.dtype).sum())
+
+    @property
     def is_quadratic(self) -> bool:
         return getattr(self.loss, "func", None) is squared
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the loss is known to have no kink."""
+        loss: Any = self.loss
+        return (loss.args[0] if loss.func is in_units else loss).func in (squared, sign_loss)
+
+    def greatest(self, local: Array) -> Array:
+        """The maximum over the devices that share the observations, if there are several."""
+        return local if self.axis is None else jax.lax.pmax(local, self.axis)
 
     def total(self, local: T) -> T:
         """Sum over the devices that share the observations, if there are several."""
@@ -82,11 +99,19 @@ class Problem:
 
     def value(self, predictions: Array) -> Array:
         """L_N."""
-        return self.total(self._weigh(jax.vmap(self.loss)(predictions, self.values)).sum())
+        return self.total(self._weigh(self.losses(predictions)).sum())
+
+    def losses(self, predictions: Array) -> Array:
+        """Each observation's loss, without its weight."""
+        return jax.vmap(self.loss)(predictions, self.values)
+
+    def loss_slopes(self, predictions: Array) -> Array:
+        """Their derivatives."""
+        return jax.vmap(jax.grad(self.loss))(predictions, self.values)
 
     def slopes(self, predictions: Array) -> Array:
         """The derivative of L_N in each prediction."""
-        return self._weigh(jax.vmap(jax.grad(self.loss))(predictions, self.values))
+        return self._weigh(self.loss_slopes(predictions))
 
     def curvatures(self, predictions: Array) -> Array:
         """The second derivative; where a loss is flat or concave, the secant to the value."""
@@ -105,6 +130,15 @@ class Problem:
     def norm(self, terms: Array) -> Array:
         """The Euclidean norm of one number for each observation."""
         return jnp.sqrt(self.total(jnp.vdot(terms, terms)))
+
+    def noise_edge(self, slopes: Array) -> Array:
+        """The spectral norm that the gradient in X would have, if these slopes were noise."""
+        edge = jnp.sqrt(self.operator.gain / self.operator.volume) * sum(d**0.5 for d in self.shape)
+        return edge * self.norm(slopes)
+
+    def support(self, rank: int) -> Support:
+        """Counts of the observations that have a weight, exact up to what `rank` requires."""
+        return self.operator.support(self.weights > 0, rank, self.greatest)
 
     def rounding(self, predictions: Array, objective: Array) -> Array:
         """A change in the objective that is smaller than this may be rounding error."""
@@ -138,6 +172,16 @@ def loss(problem: Problem, factors: Factors) -> Float[Array, ""]:
 def objective(problem: Problem, factors: Factors) -> Float[Array, ""]:
     """F_N(U, V) of (3.3): the loss plus `|U'U - V'V|^2 / 8`."""
     return loss(problem, factors) + jnp.sum(imbalance(conform(problem, factors)) ** 2) / 8
+
+
+def check_problem(problem: Any) -> Problem:
+    if not isinstance(problem, Problem):
+        paired = isinstance(problem, tuple) and problem and isinstance(problem[0], Problem)
+        given = "a generator's pair (problem, truth)" if paired else described(problem)
+        raise TypeError(f"problem must come from sensing, completion or one_bit, not {given}")
+    if problem.values.ndim != 1:
+        raise ValueError("problem is a stack of several; map over them with jax.vmap")
+    return problem
 
 
 def conform(problem: Problem, factors: Factors) -> Factors:

@@ -10,7 +10,7 @@ from ..problems.factors import Factors, add, inner, ratio, scaled
 from ..problems.operators import pull
 from ..problems.problem import Problem
 from .blocks import block_inverse, conjugate_gradients, solve_rows
-from .loop import select, when
+from .branching import select, when
 
 _MAX_PRODUCTS = 400  # in one solve by conjugate gradients
 _SHORTEST = 2.0**-12

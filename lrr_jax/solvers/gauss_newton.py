@@ -4,108 +4,88 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
 
-from ..problems.checks import check_rank, positive, positive_integer
-from ..problems.factors import Factors, balanced, inner, ratio
+from ..problems.factors import Factors, balanced, inner, ratio, scaled
 from ..problems.problem import Problem
+from .branching import select, when
 from .damped_step import column_sizes, damped_step
 from .growth import new_component
-from .loop import Metric, Monitor, State, checked_start, iterate, monitor, select, when
-from .result import Result
-from .sharding import on_mesh
+from .loop import Run, State, iterate
+from .options import Monitor
+from .ridges import noise_ridge, prior_ridge, unbounded_share, within_noise
+from .units import Units
 
 # The vanishing ridge, as a share of the spectral norm that noise of the residual's size has.
-_GROWING_SHARE, _STARTED_SHARE = 0.3, 0.01
+_GROWING_SHARE, _STARTED_SHARE, _SPENT_SHARE = 0.3, 0.01, 1e-3
 _SLOW, _STALLED = 0.1, 0.01  # a step's gain over the residual's energy: add a rank; ease the ridge
 _PLENTY = 5  # observations for each unknown, at which one step settles the components in use
+_CHOSEN_TOLERANCE = 1e-6  # more digits under a ridge that is itself an estimate would mean nothing
 
 
-class Plan(NamedTuple):
-    ridge: ArrayLike | None
-    max_passes: ArrayLike
-    watch: Monitor
+class Attempt(NamedTuple):
+    """What one run is to do."""
+
+    start: Factors  # from zero factors it grows the rank
+    ridge: Array | None  # None leaves it to the run
+    against_noise: Array  # whether to choose a ridge that removes components within the noise
+    weakest: Array  # the last component's size as an earlier run found it, or NaN
+    max_passes: Array
 
 
-class _Memory(NamedTuple):
-    predictions: Array
+class Memory(NamedTuple):
     rank: Array  # the columns in use; the others are zero
     grow: Array
     share: Array
     damping: Array  # zero until a step fails
-
-
-def gauss_newton(
-    key: PRNGKeyArray,
-    problem: Problem,
-    rank: int,
-    *,
-    start: Factors | None = None,
-    ridge: ArrayLike | None = None,
-    max_iterations: int | None = None,
-    max_passes: ArrayLike = 400_000,
-    tolerance: ArrayLike | None = None,
-    metric: Metric | None = None,
-) -> Result:
-    """One run of damped Gauss-Newton, from rank 1 up to `rank`, or from `start` if there is one.
-
-    `solve` has the same options, and restarts where this ends in a local minimum.
-    """
-    plan, static = planned(problem, rank, ridge, max_iterations, max_passes, tolerance, metric)
-    if start is None:
-        start = Factors(*(jnp.zeros((d, rank), problem.dtype) for d in problem.shape))
-    elif (start := checked_start(problem, start)).u.shape[1] != rank:
-        raise ValueError(f"start has rank {start.u.shape[1]}, not {rank}")
-    return on_mesh(None, attempt, static[1:], problem, key, start, plan)
-
-
-def planned(
-    problem: Problem,
-    rank: int,
-    ridge: ArrayLike | None,
-    max_iterations: int | None,
-    max_passes: ArrayLike,
-    tolerance: ArrayLike | None,
-    metric: Metric | None,
-) -> tuple[Plan, tuple[int, int]]:
-    """The checked options: those that are traced, then the rank and the iteration limit."""
-    watch, rank = monitor(problem, tolerance, metric), check_rank(rank, problem.shape)
-    valid = watch.valid & positive("max_passes", max_passes)
-    if ridge is not None:
-        valid &= positive("ridge", ridge, or_zero=True)
-    limit = 200 + 20 * rank if max_iterations is None else max_iterations
-    plan = Plan(ridge, max_passes, watch._replace(valid=valid))
-    return plan, (rank, positive_integer("max_iterations", limit))
+    eased: Array  # whether progress at full rank has stalled yet
+    weakest: Array  # the last component's size until then, before it could run away
+    futile: Array  # whether all that is left to gain is a closer fit to noise
 
 
 def attempt(
-    iterations: int, problem: Problem, key: PRNGKeyArray, start: Factors, plan: Plan
-) -> Result:
-    """A run from `start`; from zero factors it grows the rank."""
-    (d1, d2), rank = problem.shape, start.u.shape[1]
-    ridge = jnp.asarray(0 if plan.ridge is None else plan.ridge, problem.dtype)
-    unbounded = _unbounded_share(problem) if plan.ridge is None else 0
-    # The spectral norm of the gradient, if its slopes were noise of norm 1.
-    edge = jnp.sqrt(problem.operator.gain / problem.operator.volume) * (d1**0.5 + d2**0.5)
-    observed = (problem.weights > 0).astype(problem.dtype).sum()
-    weight = problem.weights.sum() / observed
+    key: PRNGKeyArray,
+    problem: Problem,
+    units: Units,
+    plan: Attempt,
+    iterations: int,
+    watch: Monitor,
+) -> Run:
+    """One run, in the units of a normalised problem."""
+    (d1, d2), rank = problem.shape, plan.start.u.shape[1]
+    chooses = plan.ridge is None
+    given = jnp.zeros(rank, problem.dtype) + (0 if plan.ridge is None else plan.ridge)
+    unbounded = unbounded_share(problem) if chooses else 0
     oversampling = problem.size / (rank * (d1 + d2 - rank))
-    settled = (observed // float(_PLENTY * (d1 + d2))).astype(jnp.int32)
+    settled = (problem.count // float(_PLENTY * (d1 + d2))).astype(jnp.int32)
     sweeps = round(min(20, max(6, 30 / oversampling)))
 
-    def state_at(factors: Factors, passes: Array, memory: _Memory, stationarity: Array) -> State:
-        objective = problem.value(memory.predictions) + ridge / 2 * inner(factors, factors)
-        slope_norm = problem.norm(problem.slopes(memory.predictions))
-        return State(factors, objective, stationarity, slope_norm, passes, memory)
+    def moved(state: State, factors: Factors, predictions: Array, passes: Array | int) -> State:
+        penalty = inner(factors, scaled(state.ridge[None], factors)) / 2
+        return state._replace(
+            factors=factors,
+            predictions=predictions,
+            objective=problem.value(predictions) + penalty,
+            slope_norm=problem.norm(problem.slopes(predictions)),
+            passes=state.passes + passes,
+        )
 
     def grown(state: State, key: PRNGKeyArray) -> State:
         memory = state.memory
-        new, change = new_component(key, problem, state.factors, memory.predictions, sweeps)
+        new, change = new_component(key, problem, state.factors, state.predictions, sweeps)
         slot = (jnp.arange(rank, dtype=jnp.int32) == memory.rank)[None]
+        state = state._replace(memory=memory._replace(rank=memory.rank + 1))
         factors = select(slot, new, state.factors)
-        memory = memory._replace(predictions=memory.predictions + change, rank=memory.rank + 1)
-        return state_at(factors, state.passes + 2 * sweeps + 2, memory, state.stationarity)
+        return moved(state, factors, state.predictions + change, 2 * sweeps + 2)
+
+    def lasting_ridge(state: State, sizes: Array) -> Array:
+        if not chooses:
+            return given
+        guard = plan.against_noise & state.memory.eased
+        ridge = jnp.where(guard, noise_ridge(problem, state.predictions, sizes), 0)
+        if problem.is_quadratic:
+            return ridge
+        return jnp.maximum(ridge, unbounded * prior_ridge(problem, state.predictions, sizes))
 
     def step(state: State, iteration: Array) -> State:
         used = (jnp.arange(rank, dtype=jnp.int32) < state.memory.rank)[None]
@@ -121,57 +101,63 @@ def attempt(
         # As under a prior with a variance for each component, strong ones are held less.
         sizes = column_sizes(state.factors)
         weakest = jnp.where(sizes > 0, sizes, sizes.max()).min()
-        noise = edge * state.slope_norm
-        prior = problem.scale * weight * (d1 * d2) ** 0.5 / sizes
+        noise = problem.noise_edge(problem.slopes(state.predictions))
+        lasting = lasting_ridge(state, sizes)
+        share = jnp.where(plan.against_noise & memory.eased, 0, memory.share)
         move = damped_step(
             problem,
             state.factors,
-            memory.predictions,
-            lasting=ridge + unbounded * jnp.minimum(prior, noise / 2),
-            vanishing=memory.share * noise * jnp.where(sizes > 0, weakest / sizes, 1),
+            state.predictions,
+            lasting=lasting,
+            vanishing=share * noise * jnp.where(sizes > 0, weakest / sizes, 1),
             damping=memory.damping,
             previous=state.stationarity,
-            accuracy=jnp.where(memory.share > 0.05, 0.1, 0.01),
+            accuracy=jnp.where(share > 0.05, 0.1, 0.01),
         )
 
         curvatures = problem.curvatures(move.predictions)
         slopes = problem.slopes(move.predictions)
         residual = ratio(problem.norm(slopes), problem.norm(curvatures * move.predictions))
         fall = ratio(problem.norm(slopes), state.slope_norm)
-        easing = jnp.where(
-            move.gain < _STALLED, jnp.clip(jnp.sqrt(10 * memory.share), 0.03, 0.7), 1
-        )
+        stalled = full & (move.gain < _STALLED)
+        easing = jnp.where(stalled, jnp.clip(jnp.sqrt(10 * share), 0.03, 0.7), 1)
         easing = jnp.where(fall < 0.5, fall, easing)
-        memory = _Memory(
-            move.predictions,
+        futile = stalled & (share < _SPENT_SHARE) & ~plan.against_noise & chooses
+        memory = Memory(
             memory.rank,
             grow=~full & ((move.gain < _SLOW) | (memory.rank <= settled)),
-            share=jnp.where(full, memory.share * easing, memory.share),
+            share=jnp.where(full, share * easing, share),
             damping=move.damping,
+            eased=memory.eased | stalled,
+            weakest=jnp.where(growing & ~memory.eased, weakest, memory.weakest),
+            futile=futile & within_noise(problem, move.predictions, memory.weakest, rank),
         )
         stationarity = jnp.minimum(jnp.where(full, move.stationarity, 1), 4 * residual)
-        return state_at(move.factors, state.passes + move.passes, memory, stationarity)
+        state = state._replace(stationarity=stationarity, ridge=lasting, memory=memory)
+        return moved(state, move.factors, move.predictions, move.passes)
 
-    growing, one = inner(start, start) == 0, jnp.ones((), problem.dtype)
-    memory = _Memory(
-        problem.operator.measure(start),
+    growing, one = inner(plan.start, plan.start) == 0, jnp.ones((), problem.dtype)
+    memory = Memory(
         rank=jnp.where(growing, 0, rank).astype(jnp.int32),
         grow=growing,
         share=one * jnp.where(growing, _GROWING_SHARE, _STARTED_SHARE),
         damping=one * jnp.where(growing, 0, 0.01),
+        eased=jnp.array(False),
+        weakest=plan.weakest,
+        futile=jnp.array(False),
     )
-    first = state_at(start, 0 * one, memory, one)
-    first = first._replace(stationarity=jnp.where(first.slope_norm + ridge == 0, 0, one))
-    watch = plan.watch
-    if watch.tolerance is not None:  # more digits of an estimated penalty would mean nothing
-        watch = watch._replace(tolerance=jnp.maximum(one * watch.tolerance, 1e-6 * unbounded))
-    return iterate(problem, first, step, iterations, watch, plan.max_passes)
-
-
-def _unbounded_share(problem: Problem) -> Array:
-    """The share of observations whose loss falls for ever in one direction, as a sign's does."""
-    if problem.is_quadratic:
-        return jnp.zeros((), problem.dtype)
-    far = jnp.full_like(problem.values, 1e6 * (1 + abs(problem.values).max()))
-    bounded = (problem.slopes(-far) < 0) & (problem.slopes(far) > 0)
-    return jnp.where(bounded, 0, problem.weights).sum() / problem.weights.sum()
+    predictions = problem.operator.measure(plan.start)
+    first = State(plan.start, predictions, one, one, one, 0 * one, given, memory)
+    first = moved(first, plan.start, predictions, 0)
+    first = first._replace(stationarity=jnp.where(first.slope_norm + given.sum() == 0, 0, one))
+    floor = _CHOSEN_TOLERANCE * one * unbounded
+    return iterate(
+        problem,
+        units,
+        first,
+        step,
+        iterations,
+        watch._replace(tolerance=jnp.maximum(one * watch.tolerance, floor)),
+        adaptive=True,
+        goes_on=lambda state: (state.passes < plan.max_passes) & ~state.memory.futile,
+    )

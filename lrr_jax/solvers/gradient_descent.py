@@ -6,8 +6,8 @@ from jax.typing import ArrayLike
 from ..problems.checks import positive
 from ..problems.factors import Factors
 from ..problems.problem import Problem
-from .descent import Settings, descend, settings
-from .loop import Metric, checked_start
+from .descent import Schedule, Settings, descend, settings
+from .options import Metric, checked_start
 from .projections import Projection
 from .result import Result
 from .sharding import on_mesh
@@ -17,7 +17,7 @@ def gradient_descent(
     problem: Problem,
     start: Factors,
     *,
-    step_size: ArrayLike | None = None,
+    step_size: ArrayLike | Schedule | None = None,
     precondition: bool = False,
     projection: Projection | None = None,
     ridge: ArrayLike = 0.0,
@@ -40,9 +40,10 @@ def _descend(
         problem,
         start,
         options,
-        lambda _landscape, state, move, _iteration: move(state.factors, state.memory.gradient),
+        lambda _problem, _landscape, state, move, _: move(state.factors, state.memory.gradient, 0),
         precondition=precondition,
         batches=1,
+        steps=1,
         cost=1,
         max_passes=max_passes,
     )

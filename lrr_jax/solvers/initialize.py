@@ -9,13 +9,15 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from ..problems.checks import check_rank, positive, positive_integer
-from ..problems.factors import Factors, ratio, scaled
+from ..problems.checks import check_rank, owned, positive, positive_integer
+from ..problems.decompositions import on_diagonal, safe_sqrt
+from ..problems.factors import Factors, mixed, ratio, scaled
 from ..problems.operators import Matrix
-from ..problems.problem import Problem
-from .loop import select
+from ..problems.problem import Problem, check_problem
+from .branching import select
 from .sharding import on_mesh
 from .subspace import leading
+from .units import normalised
 
 _SPARE = 4  # extra vectors, so that subspace iteration needs no gap just below the rank
 _FIRST_SWEEPS, _LATER_SWEEPS = 8, 2  # later steps start from the previous subspace
@@ -41,13 +43,16 @@ def initialize(
     step along the spectral estimate, a later one that does not lower the loss is undone and
     halved, and components that do not stand clear of the discarded ones are held small.
     """
-    static = (check_rank(rank, problem.shape), positive_integer("iterations", iterations))
+    rank = check_rank(rank, check_problem(problem).shape)
+    static = (rank, positive_integer("iterations", iterations))
     if step_size is not None:
         positive("step_size", step_size)
-    return on_mesh(mesh, _initialize, static, problem, step_size)
+    return on_mesh(mesh, _initialize, static, problem, owned(step_size))
 
 
 def _initialize(rank: int, iterations: int, problem: Problem, given: ArrayLike | None) -> Factors:
+    problem, units = normalised(problem)
+
     def visit(factors: Factors) -> _Iterate:
         predictions, gradient = problem.evaluate(factors)
         return _Iterate(factors, problem.value(predictions), gradient)
@@ -55,18 +60,25 @@ def _initialize(rank: int, iterations: int, problem: Problem, given: ArrayLike |
     def truncate(here: _Iterate, tau: Array, basis: Array, sweeps: int) -> tuple[Factors, Array]:
         """P_r(X - tau G), never formed."""
         (u, v), gradient = here.factors, here.gradient
-        left, values, basis = leading(
+        left, diagonal, basis = leading(
             lambda x: u @ (v.T @ x) - tau * problem.total(gradient.times(x)),
             lambda x: v @ (u.T @ x) - tau * problem.total(gradient.transposed_times(x)),
             basis,
             sweeps,
         )
-        kept = values[None, :rank]
-        if given is None and len(values) > rank:
-            # What does not stand clear of the rest is sampling noise, and would stay as a spike.
-            kept *= jnp.maximum(1 - ratio(1.3 * values[rank], kept) ** 3, 0.01)
-        root = jnp.sqrt(kept)
-        return Factors(left[:, :rank] * root, basis[:, :rank] * root), basis
+
+        def root(values: Array) -> Array:
+            values = jnp.where(
+                values > jnp.finfo(values.dtype).eps ** 2 * diagonal[0, 0], values, 0
+            )
+            if given is None and len(diagonal) > rank:
+                # What does not stand clear of the rest is sampling noise, and would stay a spike.
+                rest = ratio(1.3 * diagonal[rank, rank], jnp.where(values > 0, values, 1))
+                values *= jnp.maximum(1 - rest**3, 0.01)
+            return safe_sqrt(values)
+
+        roots = on_diagonal(root, diagonal[:rank, :rank])
+        return Factors(mixed(left[:, :rank], roots), mixed(basis[:, :rank], roots.T)), basis
 
     def step(_: int, carry: tuple[_Iterate, Array, Array]) -> tuple[_Iterate, Array, Array]:
         here, tau, basis = carry
@@ -85,9 +97,9 @@ def _initialize(rank: int, iterations: int, problem: Problem, given: ArrayLike |
     if given is None:
         tau = _line_search(problem, problem.operator.measure(spectral))
     else:
-        tau = jnp.asarray(given, problem.dtype)
-    first = visit(scaled(jnp.sqrt(tau), spectral))
-    return lax.fori_loop(1, iterations, step, (first, tau, basis))[0].factors
+        tau = jnp.asarray(given, problem.dtype) * units.curvature
+    first = visit(scaled(safe_sqrt(tau), spectral))
+    return units.outward(lax.fori_loop(1, iterations, step, (first, tau, basis))[0].factors)
 
 
 def _line_search(problem: Problem, direction: Array) -> Array:

@@ -17,7 +17,6 @@ from .projections import Projection
 class Point(NamedTuple):
     """What one pass tells about the factors."""
 
-    predictions: Array
     matrix_gradient: Matrix  # of L_N in X; this device's part
     gradient: Factors  # of the whole objective
     stiffness: Array
@@ -50,11 +49,13 @@ class Landscape(NamedTuple):
         stiffness = lax.stop_gradient(problem.stiffness(problem.curvatures(predictions)))
         return State(
             factors,
+            predictions,
             problem.value(predictions) + self.penalty(factors),
             self._stationarity(*lax.stop_gradient((factors, gradient)), stiffness),
             problem.norm(lax.stop_gradient(problem.slopes(predictions))),
             jnp.asarray(passes, problem.dtype),
-            Point(predictions, matrix_gradient, gradient, stiffness),
+            jnp.asarray(self.ridge, problem.dtype),
+            Point(matrix_gradient, gradient, stiffness),
         )
 
     def _stationarity(self, factors: Factors, gradient: Factors, stiffness: Array) -> Array:

@@ -9,126 +9,170 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from ..problems.checks import numeric, positive, require
-from ..problems.factors import Factors, ratio
-from ..problems.losses import as_pytree
-from ..problems.problem import Problem, conform
-from .result import History, Result, Status, default_tolerance
+from ..problems.factors import Factors, Spectrum, add, norm, ratio, spectrum
+from ..problems.problem import Problem
+from .branching import in_any_trial, select, when
+from .diagnosis import determination, fitted, ran_away, sharpness
+from .forward_only import forward_only
+from .options import Monitor
+from .result import History, Result, Status
+from .units import Units
 
 T = TypeVar("T")
-Metric = Callable[[Factors], Any]
 
 _BLOWN_UP = 1e6  # an objective this many times that at the start, and at zero, has diverged
+_PATIENCE = 40  # iterations without progress; an adaptive step has halved that often by then
+_ROUNDING = 16  # epsilons
 
 
 class State(NamedTuple):
     factors: Factors
+    predictions: Array
     objective: Array
     stationarity: Array  # free of units, so that one tolerance serves every problem
     slope_norm: Array
     passes: Array
+    ridge: Array  # the one in the objective
     memory: Any = None  # the solver's own
 
 
-class Monitor(NamedTuple):
-    """The caller's say in the loop, as it crosses `jit`."""
+class Run(NamedTuple):
+    """How a loop ended, in the solver's units."""
 
-    tolerance: ArrayLike | None  # None runs the whole budget as a scan, which has a gradient
-    metric: Metric | None
-    valid: ArrayLike
-
-
-def monitor(problem: Problem, tolerance: ArrayLike | None, metric: Metric | None) -> Monitor:
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must come from sensing, completion or one_bit: {type(problem)}")
-    tolerance = default_tolerance(problem.dtype) if tolerance is None else tolerance
-    valid = positive("tolerance", tolerance, or_zero=True)
-    fixed = isinstance(tolerance, int | float) and tolerance == 0
-    return Monitor(None if fixed else tolerance, as_pytree(metric), valid)
+    state: State
+    status: Array
+    iterations: Array
+    residual: Array
+    history: History
+    fitted: Array
+    matrix: Spectrum
 
 
-def checked_start(problem: Problem, start: Factors) -> Factors:
-    """Raises on a concrete start that is of no use; the loop reports a traced one."""
-    if not isinstance(start, tuple | list) or len(start) != 2:
-        raise TypeError(f"start must be Factors(u, v), as from initialize: {type(start)}")
-    u, v = (numeric("each factor of start", x, 2) for x in start)
-    for x in (u, v):
-        require(abs(x) < jnp.inf, "start must be finite", x)
-    stuck = ~(u != 0).any() & ~(v != 0).any()
-    if not isinstance(stuck, jax.core.Tracer) and stuck:
-        require(problem.values == 0, "start is all zeros, a saddle point; use initialize")
-    return conform(problem, Factors(u, v))
-
-
-def select(condition: Array, yes: T, no: T) -> T:
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
-
-
-@jax.custom_batching.custom_vmap
-def in_any_trial(flag: Array) -> Array:
-    """Under `vmap`, one flag for all trials: a loop or branch on it keeps its plain form."""
-    return jnp.any(flag)
-
-
-in_any_trial.def_vmap(lambda _size, _batched, flag: (in_any_trial(flag), False))
-
-
-def when(condition: Array, change: Callable[[T], T], value: T) -> T:
-    """`change(value)` if `condition`; under `vmap`, computed only if some trial needs it."""
-    return lax.cond(
-        in_any_trial(condition), lambda: select(condition, change(value), value), lambda: value
-    )
+class _Progress(NamedTuple):
+    state: State
+    status: Array  # of this state
+    iterations: Array
+    level: Array  # iterations in a row that did not lower the objective
+    still: Array  # and that did not move the factors
 
 
 def iterate(
     problem: Problem,
+    units: Units,
     start: State,
     step: Callable[[State, Array], State],
     iterations: int,
     watch: Monitor,
-    max_passes: ArrayLike = jnp.inf,
-) -> Result:
-    """Apply `step(state, iteration)` until it converges, diverges or has spent its budget."""
+    *,
+    adaptive: bool,
+    constrained: bool = False,
+    goes_on: Callable[[State], ArrayLike] = lambda _: True,
+) -> Run:
+    """Apply `step(state, iteration)` until it converges, diverges or has spent its budget.
+
+    A stall ends only an `adaptive` run, since the caller's own steps may grow again. Factors that
+    are `constrained` cannot run away. `goes_on` is a further condition for another step.
+    """
     zeros = jnp.zeros_like(problem.values)
     at_zero = jnp.stack([abs(problem.value(zeros)), problem.norm(problem.slopes(zeros))])
     at_zero = lax.stop_gradient(jnp.where(jnp.isfinite(at_zero), at_zero, 0))
     ceiling = _BLOWN_UP * jnp.maximum(abs(start.objective), at_zero[0])
-    tolerance = jnp.asarray(-1 if watch.tolerance is None else watch.tolerance, problem.dtype)
+    fixed = lax.stop_gradient(problem)
+    tolerance = lax.stop_gradient(jnp.asarray(watch.tolerance, problem.dtype))
 
-    def sound(state: State) -> Array:
-        finite = jnp.isfinite(state.factors.u).all() & jnp.isfinite(state.factors.v).all()
-        return finite & jnp.isfinite(state.objective) & ~jnp.isnan(state.stationarity)
-
-    def verdict(state: State, fine: Array, otherwise: Status) -> Array:
-        going = jnp.where(state.stationarity <= tolerance, Status.CONVERGED, Status.OUT_OF_BUDGET)
-        return jnp.where(fine, going, otherwise).astype(jnp.int32)
-
-    def running(state: State, status: Array) -> Array:
-        return (status == int(Status.OUT_OF_BUDGET)) & (state.passes < max_passes)
+    def running(progress: _Progress) -> Array:
+        converged, stalled, going = (
+            progress.status == int(status)
+            for status in (Status.CONVERGED, Status.STALLED, Status.OUT_OF_BUDGET)
+        )
+        stops = jnp.asarray(False if watch.stops is None else watch.stops)
+        going |= (converged & ~stops) | (stalled & ~(stops & adaptive))
+        return going & goes_on(progress.state)
 
     def record(state: State) -> History:
-        return History(state.objective, state.passes, watch.metric and watch.metric(state.factors))
+        metric = watch.metric and watch.metric(units.outward(state.factors))
+        return History(state.objective, state.passes, metric)
 
-    def advance(carry: tuple[State, Array, Array], index: Array) -> tuple[Any, History]:
-        state, status, count = carry
-        active, proposal = running(state, status), step(state, index)
-        fine = sound(proposal) & (proposal.objective <= ceiling)
-        status = jnp.where(active, verdict(proposal, fine, Status.DIVERGED), status)
-        state = select(active & fine, proposal, state)
-        return (state, status, count + (active & fine).astype(jnp.int32)), record(state)
+    def advance(old: _Progress, index: Array) -> tuple[_Progress, History]:
+        active, proposal = running(old), step(old.state, index)
+        fine = _sound(proposal) & (proposal.objective <= ceiling)
+        level, still = _idle(*lax.stop_gradient((old, proposal)))
+        status = _status(fixed, lax.stop_gradient(proposal), tolerance, level, still)
+        new = select(
+            active & fine, _Progress(proposal, status, old.iterations + 1, level, still), old
+        )
+        new = new._replace(status=jnp.where(active & ~fine, int(Status.DIVERGED), new.status))
+        return new, record(new.state)
 
-    valid = problem.valid & watch.valid & sound(start)
-    carry = (start, verdict(start, valid, Status.INVALID_INPUT), jnp.int32(0))
-    if watch.tolerance is None:
-        carry, later = lax.scan(advance, carry, jnp.arange(iterations, dtype=jnp.int32))
+    none = jnp.int32(0)
+    status = _status(fixed, lax.stop_gradient(start), tolerance, none, none)
+    valid = problem.valid & watch.valid & _sound(start)
+    end = _Progress(start, jnp.where(valid, status, int(Status.INVALID_INPUT)), none, none, none)
+    if watch.stops is None:
+        end, later = lax.scan(advance, end, jnp.arange(iterations, dtype=jnp.int32))
         history = jax.tree.map(lambda x, xs: jnp.insert(xs, 0, x, axis=0), record(start), later)
     else:
-        carry, history = _until_stopped(
-            advance, lambda carry: running(*carry[:2]), carry, record(start), iterations
+        end, history = forward_only(
+            _until_stopped(advance, running, end, record(start), iterations)
         )
-    state, status, count = carry
-    residual = ratio(state.slope_norm, jnp.where(at_zero[1] > 0, at_zero[1], start.slope_norm))
-    return Result(state.factors, status, state.passes, count, residual, history)
+
+    last = lax.stop_gradient(end.state)
+    matrix, status = spectrum(last.factors), end.status
+    if not constrained:
+        settled = (status == int(Status.CONVERGED)) | (status == int(Status.STALLED))
+        away = settled & (last.ridge == 0).all() & ran_away(fixed, matrix, last.predictions)
+        status = jnp.where(away, int(Status.DIVERGED), status)
+    residual = ratio(end.state.slope_norm, jnp.where(at_zero[1] > 0, at_zero[1], start.slope_norm))
+    exact = (status == int(Status.CONVERGED)) & fitted(fixed, last.predictions)
+    return Run(end.state, status, end.iterations, residual, history, exact, matrix)
+
+
+def report(problem: Problem, units: Units, run: Run) -> Result:
+    """The run in the caller's units, with what the observations leave undetermined."""
+    determined = determination(lax.stop_gradient(problem), run.matrix)
+    return Result(
+        units.outward(run.state.factors),
+        run.status,
+        run.state.passes,
+        run.iterations,
+        run.residual,
+        run.history._replace(objective=units.objective(run.history.objective)),
+        ridge=run.state.ridge * units.ridge,
+        exact=run.fitted & determined.holds,
+        unsupported_rows=determined.unsupported_rows,
+        unsupported_cols=determined.unsupported_cols,
+    )
+
+
+def _sound(state: State) -> Array:
+    finite = jnp.isfinite(state.factors.u).all() & jnp.isfinite(state.factors.v).all()
+    return finite & jnp.isfinite(state.objective) & ~jnp.isnan(state.stationarity)
+
+
+def _idle(old: _Progress, new: State) -> tuple[Array, Array]:
+    """The counts of iterations in a row without a fall, and without a move."""
+    rounding = _ROUNDING * jnp.finfo(new.objective.dtype).eps
+    level = new.objective >= old.state.objective - rounding * abs(new.objective)
+    # Near a tolerance as small as rounding error, a move of that size is still progress.
+    slight = jnp.minimum(rounding, new.stationarity / 100)
+    still = norm(add(new.factors, -1, old.state.factors)) <= slight * norm(new.factors)
+    return jnp.where(level, old.level + 1, 0), jnp.where(still, old.still + 1, 0)
+
+
+def _status(problem: Problem, state: State, tolerance: Array, level: Array, still: Array) -> Array:
+    """CONVERGED, STALLED, or OUT_OF_BUDGET should the run end here."""
+    converged, stalled = state.stationarity <= tolerance, still >= _PATIENCE
+
+    def examined(_: tuple[Array, Array]) -> tuple[Array, Array]:
+        sharp = sharpness(problem, state.predictions, tolerance)
+        lowest = fitted(problem, state.predictions) & (state.ridge == 0).all()
+        stationary = (state.stationarity * sharp <= tolerance) | (converged & lowest)
+        return stationary, stalled | ((sharp > 2) & (level >= _PATIENCE))
+
+    if not problem.is_smooth:
+        converged, stalled = when(converged | (level >= _PATIENCE), examined, (converged, stalled))
+    status = jnp.where(stalled, int(Status.STALLED), int(Status.OUT_OF_BUDGET))
+    return jnp.where(converged, int(Status.CONVERGED), status).astype(jnp.int32)
 
 
 def _until_stopped(

@@ -10,16 +10,18 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
 
-from ..problems.checks import positive
-from ..problems.factors import Factors, add, inner
+from ..problems.checks import check_key, positive
+from ..problems.factors import Factors, add, inner, scaled
 from ..problems.problem import Problem
 from .batches import batch_count, component, draw, shuffle
-from .descent import Settings, off_the_saddle, settings
+from .descent import Settings, landscape_in, off_the_saddle, settings
 from .landscape import Landscape
-from .loop import Metric, State, checked_start, iterate
+from .loop import State, iterate, report
+from .options import Metric, checked_start
 from .projections import Projection
 from .result import Result
 from .sharding import on_mesh
+from .units import Units, normalised
 
 
 def minimize(
@@ -40,7 +42,10 @@ def minimize(
     An iteration is one pass's worth of steps, plus what a line search reads. The other options
     are `svrg`'s. Each optimizer object compiles once, so keep it between calls.
     """
+    key = check_key(key)
     options = settings(problem, None, ridge, projection, tolerance, metric)
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(f"optimizer must be one such as optax.adam(1e-2), not {optimizer!r}")
     positive("max_passes", max_passes)
     batches = 1 if batch_size is None else batch_count(problem.size, batch_size)
     static = (optimizer, batches, float(max_passes))
@@ -57,18 +62,20 @@ def _minimize(
     options: Settings,
 ) -> Result:
     optimizer = optax.with_extra_args_support(plain)
-    landscape = Landscape(1.0, jnp.asarray(options.ridge, problem.dtype), options.projection)
     layout_key, order_key = jax.random.split(key)
-    problem = shuffle(layout_key, problem, batches)
+    problem, units = normalised(shuffle(layout_key, problem, batches))
+    landscape = landscape_in(units, 1 / units.curvature, options)
 
     def update(batch: Problem, here: State, memory: Any) -> tuple[Factors, Any, Array]:
-        gradient = here.memory.gradient
-        extras = {"value": here.objective, "grad": gradient, "value_fn": _value(landscape, batch)}
+        # The optimizer's settings are in the caller's units.
+        factors, value = units.outward(here.factors), units.objective(here.objective)
+        gradient = scaled(units.ridge, units.outward(here.memory.gradient))
+        extras = {"value": value, "grad": gradient, "value_fn": _value(landscape, batch, units)}
         with jax.numpy_dtype_promotion("standard"):  # optax mixes counts and floats
-            updates, memory = optimizer.update(gradient, memory, here.factors, **extras)
+            updates, memory = optimizer.update(gradient, memory, factors, **extras)
         searches = optax.tree_utils.tree_get_all_with_path(memory, "num_linesearch_steps")
         reads = jnp.asarray(1 + sum(count for _, count in searches), problem.dtype)
-        return landscape.project(optax.apply_updates(here.factors, updates)), memory, reads
+        return landscape.project(units.inward(optax.apply_updates(factors, updates))), memory, reads
 
     def minibatch(carry: tuple[Factors, Any], index: Array) -> tuple[tuple[Factors, Any], Array]:
         batch = component(problem, batches, index)
@@ -85,17 +92,29 @@ def _minimize(
         there = landscape.visit(problem, factors, state.passes + reads.mean())
         return there._replace(memory=(there.memory, memory))
 
-    first = landscape.visit(problem, landscape.project(start), 0)
-    first = first._replace(memory=(first.memory, optimizer.init(first.factors)))
-    watch = off_the_saddle(options.watch, first)
-    return iterate(problem, first, step, max(1, int(max_passes)), watch, max_passes)
+    first = landscape.visit(problem, landscape.project(units.inward(start)), 0)
+    first = first._replace(memory=(first.memory, optimizer.init(units.outward(first.factors))))
+    run = iterate(
+        problem,
+        units,
+        first,
+        step,
+        max(1, int(max_passes)),
+        off_the_saddle(options.watch, first),
+        adaptive=False,
+        constrained=options.projection is not None,
+        goes_on=lambda state: state.passes < max_passes,
+    )
+    return report(problem, units, run)
 
 
-def _value(landscape: Landscape, problem: Problem) -> Callable[[Factors], Array]:
+def _value(landscape: Landscape, problem: Problem, units: Units) -> Callable[[Factors], Array]:
     """The objective for a line search, with the kernels' gradient in place of autodiff's."""
 
     def value(factors: Factors) -> Array:
+        factors = units.inward(factors)
         here = landscape.visit(problem, lax.stop_gradient(factors), 0)
-        return here.objective + inner(here.memory.gradient, add(factors, -1, here.factors))
+        move = add(factors, -1, here.factors)
+        return units.objective(here.objective + inner(here.memory.gradient, move))
 
     return value

@@ -1,12 +1,17 @@
 """What a solver returns."""
 
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..problems.factors import Factors
+
+FITTED = 100  # an observation is fitted to within this many default tolerances
+_SHOWN = 6  # the most numbers of one array that a printed result lists
 
 
 class Status(IntEnum):
@@ -14,8 +19,9 @@ class Status(IntEnum):
 
     CONVERGED = 0  # a stationary point, to within the tolerance; see `Result.exact`
     OUT_OF_BUDGET = 1
-    DIVERGED = 2  # the factors are the last finite ones
+    DIVERGED = 2  # the objective blew up, or the factors ran away where nothing holds them
     INVALID_INPUT = 3  # under a trace; concrete input raises instead
+    STALLED = 4  # the steps shrank to nothing at a point that is not known to be stationary
 
 
 class History(NamedTuple):
@@ -26,7 +32,7 @@ class History(NamedTuple):
     metric: Any  # what the caller's `metric(factors)` returned, stacked; None without one
 
 
-class Result(NamedTuple):
+class _Members(NamedTuple):
     factors: Factors
     status: Int[Array, ""]
     passes: Float[Array, ""]  # observations read, over N
@@ -34,12 +40,101 @@ class Result(NamedTuple):
     residual: Float[Array, ""]  # the loss's slopes over those at X = 0: |A(X) - y| / |y| if squared
     history: History
 
-    @property
-    def exact(self) -> Bool[Array, ""]:
-        """Converged with no residual left, unlike a fit to noisy data or a local minimum."""
-        small = self.residual <= 100 * default_tolerance(self.residual.dtype)
-        return small & (self.status == int(Status.CONVERGED))
+
+_ATTRIBUTES = ("ridge", "exact", "unsupported_rows", "unsupported_cols")
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Result(_Members):
+    """The named tuple `(factors, status, passes, iterations, residual, history)`, and a pytree.
+
+    Like `os.stat_result`, it has further attributes that unpacking leaves out.
+
+    Attributes:
+        ridge: the ridge that was given, or else the one chosen for each column of the factors.
+        exact: whether the matrix is recovered: the run converged, every observation with a weight
+            is fitted, and there are enough of them, in all and in each row and column.
+        unsupported_rows, unsupported_cols: true where the observations cannot determine that row
+            or column of a matrix of the rank found.
+    """
+
+    ridge: Float[Array, "*rank"]
+    exact: Bool[Array, ""]
+    unsupported_rows: Bool[Array, " d1"]
+    unsupported_cols: Bool[Array, " d2"]
+
+    def __new__(cls, *members: Any, **named: Any) -> Self:
+        attributes = {name: named.pop(name) for name in _ATTRIBUTES if name in named}
+        self = super().__new__(cls, *members, **named)
+        vars(self).update(attributes)
+        return self
+
+    def __getattr__(self, name: str) -> Any:
+        """The attributes of a result that was built, or stored, from its six members alone."""
+        if name == "exact":
+            small = self.residual <= FITTED * default_tolerance(self.residual.dtype)
+            return small & (self.status == int(Status.CONVERGED))
+        if name in _ATTRIBUTES:
+            return None
+        raise AttributeError(f"a Result has no attribute {name!r}")
+
+    @classmethod
+    def _make(cls, members: Any) -> Self:  # type: ignore[override]
+        return cls(*members)
+
+    def _replace(self, **changes: Any) -> Self:
+        return type(self)(**(self._asdict() | vars(self) | changes))
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[str, ...]]:
+        named = self._asdict() | vars(self)
+        return [(jax.tree_util.GetAttrKey(k), v) for k, v in named.items()], tuple(named)
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], children: Any) -> Self:
+        return cls(**dict(zip(names, children, strict=True)))
+
+    def __repr__(self) -> str:
+        try:
+            return _summary(jax.tree.map(np.asarray, self._replace(history=None)))
+        except (AttributeError, TypeError, ValueError):  # tracers, or leaves that are not arrays
+            return f"Result(status={self.status}, passes={self.passes}, ...)"
 
 
 def default_tolerance(dtype: jnp.dtype) -> float:
     return 1e-10 if dtype == jnp.float64 else 3e-7
+
+
+def _summary(result: Any) -> str:
+    (*trials, d1, rank), d2 = result.factors.u.shape, result.factors.v.shape[-2]
+    codes, counts = np.unique(result.status, return_counts=True)
+    names = [Status(code).name for code in codes]
+    if trials:
+        status = ", ".join(f"{count} {name}" for count, name in zip(counts, names, strict=True))
+        exact = f"{np.sum(result.exact)} of {result.status.size} trials exact"
+    else:
+        status, exact = names[0], "exact" if result.exact else "not exact"
+    lines = [
+        f"Result: {status}; {exact}",
+        f"  factors of a {d1} x {d2} matrix at rank {rank}, in {result.factors.u.dtype}",
+        f"  passes {_span(result.passes)}, iterations {_span(result.iterations)},"
+        f" residual {_span(result.residual)}",
+    ]
+    if np.any(result.ridge):
+        listed = not trials and result.ridge.size <= _SHOWN
+        ridges = map(_span, result.ridge.ravel() if listed else [result.ridge])
+        lines.append(f"  ridge {', '.join(ridges)}")
+    for name, lacking in ("rows", result.unsupported_rows), ("cols", result.unsupported_cols):
+        if np.any(lacking) and trials:
+            lines.append(f"  unsupported_{name} in {lacking.any(-1).sum()} trials")
+        elif np.any(lacking):
+            index = np.flatnonzero(lacking)
+            more = f" and {len(index) - _SHOWN} more" if len(index) > _SHOWN else ""
+            lines.append(f"  unsupported_{name} at {', '.join(map(str, index[:_SHOWN]))}{more}")
+    return "\n".join(lines)
+
+
+def _span(values: np.ndarray) -> str:
+    low, high = (
+        f"{x:,.0f}" if 100 <= x < 1e7 else f"{x:.3g}" for x in (values.min(), values.max())
+    )
+    return low if low == high else f"{low} to {high}"

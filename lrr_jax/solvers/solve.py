@@ -8,23 +8,46 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
 
-from ..problems.checks import positive_integer
+from ..problems.checks import (
+    check_key,
+    check_rank,
+    numeric,
+    owned,
+    positive,
+    positive_integer,
+    require,
+)
 from ..problems.factors import Factors, balanced
 from ..problems.problem import Problem
+from .branching import select, when
 from .damped_step import resolved
-from .gauss_newton import Plan, attempt, planned
-from .loop import Metric, select, when
+from .forward_only import forward_only
+from .gauss_newton import Attempt, attempt
+from .loop import Run, report
+from .options import Metric, Monitor, checked_start, monitor
 from .result import Result, Status
+from .ridges import within_noise
 from .sharding import on_mesh
+from .units import normalised
 
 _AGREEMENT = 1e-4  # objectives this close, relatively, are the same minimum
+_NOISY_AGREEMENT = 0.2  # fits to noise end in different minima, but about as low as each other
+_PASSES_AN_ITERATION = 150  # on average at most, so that a hopeless attempt leaves some budget
+
+
+class _Options(NamedTuple):
+    ridge: ArrayLike | None
+    max_passes: ArrayLike
+    watch: Monitor
 
 
 class _Search(NamedTuple):
-    best: Result
+    best: Run
     attempts: Array
     hits: Array  # attempts that ended at the best objective
     passes: Array
+    overfitted: Array  # whether the best run has fitted noise, or run away
+    searching: Array
 
 
 def solve(
@@ -46,59 +69,140 @@ def solve(
     `passes` counts them all.
 
     Args:
-        ridge: adds `ridge / 2 * (|U|^2 + |V|^2)` to the loss. By default none, but for a loss
-            with no minimum, such as one-bit's, which gets a penalty at the level of its noise.
-        max_attempts: restarts included.
+        ridge: adds `ridge / 2 * (|U|^2 + |V|^2)` to the loss; one number, or one for each
+            component, strongest first. By default there is none, unless the loss has no minimum,
+            as one-bit's, or the fit would follow the noise, as with a rank that is too high.
+            `result.ridge` says what was chosen, and 0 asks for the unpenalised fit.
+        max_attempts: restarts included, but not the one further run that a chosen ridge takes.
         max_iterations: Gauss-Newton steps in one attempt; by default 200 + 20 * rank.
         max_passes: no step begins after this many passes in all.
         tolerance, metric: as for `svrg`.
     """
-    plan, static = planned(problem, rank, ridge, max_iterations, max_passes, tolerance, metric)
+    key = check_key(key)
+    options, static = _checked(problem, rank, ridge, max_iterations, max_passes, tolerance, metric)
     attempts = positive_integer("max_attempts", max_attempts)
-    return on_mesh(None, _solve, (*static, attempts), problem, key, plan)
+    return on_mesh(None, _solve, (*static, attempts), problem, key, None, options)
+
+
+def gauss_newton(
+    key: PRNGKeyArray,
+    problem: Problem,
+    rank: int,
+    *,
+    start: Factors | None = None,
+    ridge: ArrayLike | None = None,
+    max_iterations: int | None = None,
+    max_passes: ArrayLike = 400_000,
+    tolerance: ArrayLike | None = None,
+    metric: Metric | None = None,
+) -> Result:
+    """One run of damped Gauss-Newton, from rank 1 up to `rank`, or from `start` if there is one.
+
+    `solve` has the same options, and restarts where this ends in a local minimum. A run from a
+    `start` is never repeated under a ridge against noise.
+    """
+    key = check_key(key)
+    options, static = _checked(problem, rank, ridge, max_iterations, max_passes, tolerance, metric)
+    if start is not None and (start := checked_start(problem, start)).u.shape[1] != rank:
+        raise ValueError(f"start has rank {start.u.shape[1]}, not {rank}")
+    return on_mesh(None, _solve, (*static, 1), problem, key, start, options)
+
+
+def _checked(
+    problem: Problem,
+    rank: int,
+    ridge: ArrayLike | None,
+    max_iterations: int | None,
+    max_passes: ArrayLike,
+    tolerance: ArrayLike | None,
+    metric: Metric | None,
+) -> tuple[_Options, tuple[int, int]]:
+    """The options that are traced, then the rank and the iteration limit."""
+    watch, rank = monitor(problem, tolerance, metric), check_rank(rank, problem.shape)
+    valid = watch.valid & positive("max_passes", max_passes)
+    if isinstance(ridge, list | tuple) or getattr(ridge, "ndim", 0):
+        if len(each := numeric("ridge", ridge, 1)) != rank:
+            raise ValueError(f"ridge must be one number or {rank} of them, not {len(each)}")
+        valid &= require((each >= 0) & (each < jnp.inf), "ridge must be finite and 0 or more", each)
+        ridge = each
+    elif ridge is not None:
+        valid &= positive("ridge", ridge, or_zero=True)
+    limit = 200 + 20 * rank if max_iterations is None else max_iterations
+    options = _Options(owned(ridge), owned(max_passes), watch._replace(valid=valid))
+    return options, (rank, positive_integer("max_iterations", limit))
 
 
 def _solve(
-    rank: int, iterations: int, max_attempts: int, problem: Problem, key: PRNGKeyArray, plan: Plan
+    rank: int,
+    iterations: int,
+    max_attempts: int,
+    problem: Problem,
+    key: PRNGKeyArray,
+    start: Factors | None,
+    options: _Options,
 ) -> Result:
+    problem, units = normalised(problem)
     zero = Factors(*(jnp.zeros((d, rank), problem.dtype) for d in problem.shape))
-    tolerance = 0 if plan.watch.tolerance is None else plan.watch.tolerance
+    ridge = None if options.ridge is None else jnp.asarray(options.ridge, problem.dtype)
+    max_passes, watch = jnp.asarray(options.max_passes, problem.dtype), options.watch
+    guarded = ridge is None and start is None
 
     @jax.jit  # so that it is traced once, for its shapes and for the loop
-    def run(number: Array, spent: Array) -> Result:
+    def run(number: Array, spent: Array, weakest: Array, against_noise: Array) -> Run:
         start_key, run_key = jax.random.split(jax.random.fold_in(key, number))
-        start = when(number > 0, lambda _: _random_start(start_key, problem, zero), zero)
-        left = jnp.asarray(plan.max_passes, problem.dtype) - spent
-        budget = jnp.minimum(left, 150 * iterations)  # a hopeless attempt must not take it all
-        result = attempt(iterations, problem, run_key, start, plan._replace(max_passes=budget))
-        return result._replace(
-            history=result.history._replace(passes=spent + result.history.passes)
+        first = zero if start is None else units.inward(start)
+        if max_attempts > 1:
+            restart = (number > 0) & ~against_noise
+            first = when(restart, lambda _: _random_start(start_key, problem, zero), first)
+        budget = max_passes - spent
+        if max_attempts > 1:
+            budget = jnp.minimum(budget, _PASSES_AN_ITERATION * iterations)
+        plan = Attempt(
+            first, None if ridge is None else ridge / units.ridge, against_noise, weakest, budget
         )
+        found = attempt(run_key, problem, units, plan, iterations, watch)
+        return found._replace(history=found.history._replace(passes=spent + found.history.passes))
 
     def again(search: _Search) -> _Search:
-        result = run(search.attempts, search.passes)
-        new, old = result.history.objective[-1], search.best.history.objective[-1]
-        same = (search.attempts > 0) & (abs(new - old) <= _AGREEMENT * abs(old))
-        surer = result.status < search.best.status
-        differ = result.status != search.best.status
-        better = (search.attempts == 0) | jnp.where(same & differ, surer, new < old)
+        first, last, old = search.attempts == 0, ~search.searching, search.best
+        weakest = jnp.where(first, jnp.nan, old.state.memory.weakest)
+        new = run(search.attempts, search.passes, weakest, last)
+        overfitted = guarded & ~last & _overfitted(problem, new)
+        agreement = jnp.where(overfitted & search.overfitted, _NOISY_AGREEMENT, _AGREEMENT)
+        gap = new.state.objective - old.state.objective
+        same = ~first & (abs(gap) <= agreement.astype(gap.dtype) * abs(old.state.objective))
+        converged, was = (x.status == int(Status.CONVERGED) for x in (new, old))
+        better = first | last | jnp.where(same & (converged != was), converged, gap < 0)
         hits = jnp.where(same, search.hits + 1, jnp.where(better, 1, search.hits))
-        best = select(better, result, search.best)
-        return _Search(best, search.attempts + 1, hits, search.passes + result.passes)
+        best, overfitted = select(better, (new, overfitted), (old, search.overfitted))
+        attempts, passes = search.attempts + 1, search.passes + new.state.passes
 
-    def unsure(search: _Search) -> Array:
-        best = search.best
         # Two in a row settle it; once another minimum has shown up, it takes four.
-        agreed = search.hits >= jnp.where(search.hits == search.attempts, 2, 4)
-        fitted = best.exact | (best.residual <= jnp.asarray(tolerance, problem.dtype))
-        done = agreed | fitted | (best.status == int(Status.INVALID_INPUT))
-        allowed = (search.attempts < max_attempts) & (search.passes < plan.max_passes)
-        return (search.attempts == 0) | (allowed & ~done)
+        agreed = hits >= jnp.where(hits == attempts, 2, 4)
+        fitted = best.fitted | (best.residual <= jnp.asarray(watch.tolerance, problem.dtype))
+        done = last | agreed | fitted | (best.status == int(Status.INVALID_INPUT))
+        # Half of the budget is kept for the run under a ridge, if it looks like being needed.
+        allowed = (attempts < max_attempts) & (passes < max_passes / jnp.where(overfitted, 2, 1))
+        return _Search(best, attempts, hits, passes, overfitted, allowed & ~done)
 
-    none, spent = jnp.int32(0), jnp.zeros((), problem.dtype)
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(run, none, spent))
-    search = lax.while_loop(unsure, again, _Search(blank, none, none, spent))
-    return search.best._replace(passes=search.passes)
+    def unfinished(search: _Search) -> Array:
+        return search.searching | (search.overfitted & (search.passes < max_passes))
+
+    none, nothing, no = jnp.int32(0), jnp.zeros((), problem.dtype), jnp.array(False)
+    shapes = jax.eval_shape(run, none, nothing, nothing, no)
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    search = lax.while_loop(unfinished, again, _Search(blank, none, none, nothing, no, ~no))
+    result = report(problem, units, search.best)._replace(passes=search.passes)
+    return forward_only(result if ridge is None else result._replace(ridge=ridge))
+
+
+def _overfitted(problem: Problem, run: Run) -> Array:
+    """Whether a run without a ridge has fitted noise, or was free to."""
+    (d1, d2), rank = problem.shape, run.state.factors.u.shape[1]
+    noisy = within_noise(problem, run.state.predictions, run.state.memory.weakest, rank)
+    too_few = problem.count < float(rank * (d1 + d2 - rank))
+    away = run.status == int(Status.DIVERGED)
+    return (run.status != int(Status.INVALID_INPUT)) & (away | (noisy & ~run.fitted) | too_few)
 
 
 def _random_start(key: PRNGKeyArray, problem: Problem, zero: Factors) -> Factors:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..kernels import lapack
+from ..problems.decompositions import diagonalised, qr
 
 
 def leading(
@@ -14,15 +14,15 @@ def leading(
     transposed_times: Callable[[Array], Array],
     guess: Float[Array, "d2 k"],
     sweeps: int | Array,
-) -> tuple[Float[Array, "d1 k"], Float[Array, " k"], Float[Array, "d2 k"]]:
-    """Left vectors, singular values and right vectors, by subspace iteration from `guess`."""
+) -> tuple[Float[Array, "d1 k"], Float[Array, "k k"], Float[Array, "d2 k"]]:
+    """Left vectors, a diagonal of singular values and right vectors, iterating from `guess`."""
 
     def sweep(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        left = lapack.qr(times(carry[1]))[0]
-        return left, *lapack.qr(transposed_times(left))
+        left = qr(times(carry[1]))[0]
+        return left, *qr(transposed_times(left))
 
     k = guess.shape[1]
     start = (jnp.zeros_like(times(guess)), guess, jnp.zeros((k, k), guess.dtype))
     left, right, core = lax.fori_loop(0, sweeps, sweep, start)
-    a, values, b = lapack.svd(core.T)
-    return left @ a, values, right @ b.T
+    a, diagonal, b = diagonalised(core.T)
+    return left @ a, diagonal, right @ b

@@ -9,14 +9,16 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
 
-from ..problems.checks import one_of, positive, positive_integer
+from ..problems.checks import check_key, one_of, positive, positive_integer
 from ..problems.factors import Factors, add
 from ..problems.operators import pull
 from ..problems.problem import Problem
 from .batches import batch_count, component, draw, part, shuffle
-from .descent import Move, Settings, descend, settings
+from .branching import select
+from .descent import Move, Schedule, Settings, descend, settings
 from .landscape import Landscape
-from .loop import Metric, State, checked_start, select
+from .loop import State
+from .options import Metric, checked_start
 from .projections import Projection
 from .result import Result
 from .sharding import on_mesh, total_size
@@ -27,7 +29,7 @@ def svrg(
     problem: Problem,
     start: Factors,
     *,
-    step_size: ArrayLike | None = None,
+    step_size: ArrayLike | Schedule | None = None,
     batch_size: int | None = None,
     inner_steps: int | None = None,
     correction: Literal["paper", "snapshot"] = "paper",
@@ -43,7 +45,8 @@ def svrg(
     """Algorithm 1 from `start`, as one compiled program.
 
     Args:
-        step_size: eta, held fixed. By default it is estimated, then adapted after each epoch.
+        step_size: eta, held fixed, or a function of the number of inner steps taken, such as an
+            optax schedule. By default it is estimated, then adapted after each epoch.
         batch_size: b. By default about d1 + d2, within N / 32 and N / 4.
         inner_steps: m. By default twice the number of batches.
         correction: `"paper"` multiplies the snapshot's gradient by the current factors;
@@ -53,11 +56,13 @@ def svrg(
         projection: `row_norm_ball(radius)`, or any function from `Factors` to `Factors`.
         ridge: adds `ridge / 2 * (|U|^2 + |V|^2)` to the objective.
         max_passes: the budget. An epoch costs 1 + m b / N passes, and at least one is run.
-        tolerance: on the relative gradient; 1e-10 in float64, 3e-7 in float32. The Python
-            number 0 spends the whole budget, and lets `jax.grad` through.
+        tolerance: on the relative gradient; 1e-10 in float64, 3e-7 in float32. The number 0
+            spends the whole budget and lets `jax.grad` through; the status is that of the last
+            iterate, at the default tolerance.
         metric: a function of the factors, recorded in `history.metric` after each epoch.
         mesh: spreads the observations over these devices.
     """
+    key = check_key(key)
     options = settings(problem, step_size, ridge, projection, tolerance, metric)
     one_of("correction", correction, "paper", "snapshot")
     one_of("snapshot", snapshot, "last", "random")
@@ -87,9 +92,10 @@ def _svrg(
     options: Settings,
 ) -> Result:
     layout_key, order_key = jax.random.split(key)
-    problem = shuffle(layout_key, problem, batches)
 
-    def epoch(landscape: Landscape, anchor: State, move: Move, iteration: Array) -> Factors:
+    def epoch(
+        problem: Problem, landscape: Landscape, anchor: State, move: Move, iteration: Array
+    ) -> Factors:
         order, chosen = draw(order_key, iteration, batches, steps)
         estimate = semi_stochastic_gradient(problem, batches, correction, landscape, anchor)
 
@@ -97,7 +103,7 @@ def _svrg(
             carry: tuple[Factors, int], index: Array
         ) -> tuple[tuple[Factors, int], None]:
             factors, t = carry
-            moved = move(factors, estimate(factors, index))
+            moved = move(factors, estimate(factors, index), t)
             return (
                 moved if snapshot == "last" else select(t < chosen, moved, factors),
                 t + 1,
@@ -106,12 +112,13 @@ def _svrg(
         return lax.scan(inner_step, (anchor.factors, 0), order)[0][0]
 
     return descend(
-        problem,
+        shuffle(layout_key, problem, batches),
         start,
         options,
         epoch,
         precondition=precondition,
         batches=batches,
+        steps=steps,
         cost=1 + steps / batches,
         max_passes=max_passes,
     )
@@ -122,7 +129,7 @@ def semi_stochastic_gradient(
 ) -> Callable[[Factors, Array], Factors]:
     """The estimate from one batch, which is read once: the anchor's predictions are kept."""
     point = anchor.memory
-    all_slopes = batches * problem.slopes(point.predictions)
+    all_slopes = batches * problem.slopes(anchor.predictions)
     full = point.matrix_gradient.for_reuse()
     full_at_anchor = pull(point.matrix_gradient, anchor.factors)
 

@@ -1,0 +1,31 @@
+"""Branches that stay cheap under `vmap`."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+T = TypeVar("T")
+
+
+def select(condition: Array, yes: T, no: T) -> T:
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
+
+
+@jax.custom_batching.custom_vmap
+def in_any_trial(flag: Array) -> Array:
+    """Under `vmap`, one flag for all trials: a loop or branch on it keeps its plain form."""
+    return jnp.any(flag)
+
+
+in_any_trial.def_vmap(lambda _size, _batched, flag: (in_any_trial(flag), False))
+
+
+def when(condition: Array, change: Callable[[T], T], value: T) -> T:
+    """`change(value)` if `condition`; under `vmap`, computed only if some trial needs it."""
+    return lax.cond(
+        in_any_trial(condition), lambda: select(condition, change(value), value), lambda: value
+    )

@@ -1,0 +1,98 @@
+"""Checks that keep a status honest: kinks, runaway factors, and whether a fit is determined."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool
+
+from ..problems.factors import Factors, Spectrum, ratio
+from ..problems.problem import Problem
+from .result import FITTED, default_tolerance
+from .unseen import unseen_part
+
+_REACH = 300  # tolerances over which a curvature must hold, before it may vouch for stationarity
+_RUNAWAY = 0.5  # the share of X's norm that, if unseen, means that the factors ran away
+_HIDDEN = 0.2  # the same for one component among others of norm 1, which makes a fit ambiguous
+_INVOLVED = 0.1  # of the largest: a row with this much of an unseen part's energy is named
+
+
+def fitted(problem: Problem, predictions: Array) -> Bool[Array, ""]:
+    """Whether the loss of each observation that counts has its minimum at the prediction."""
+    seen = problem.weights > 0
+    largest = problem.greatest(jnp.where(seen, abs(predictions), 0).max())
+    margin = FITTED * default_tolerance(problem.dtype) * largest
+    margin = jnp.maximum(margin, jnp.finfo(problem.dtype).eps ** 2)  # for data that are all zero
+    below, above = (problem.loss_slopes(predictions + x) for x in (-margin, margin))
+    return ~problem.greatest((seen & ~((below < 0) & (above > 0))).any())
+
+
+def sharpness(problem: Problem, predictions: Array, tolerance: ArrayLike) -> Array:
+    """By what factor kinks inflate the loss's curvature: 1 if it is smooth.
+
+    Stationarity is a gradient over a curvature. At a kink, as of the l1 loss, the curvature is
+    unbounded, and any gradient would pass. But over a distance h it is about the slope over h.
+    """
+    curvatures = problem.curvatures(predictions)
+    seen = jnp.where(problem.weights > 0, predictions, 0)
+    typical = ratio(problem.norm(seen) ** 2, problem.total(abs(seen).sum()))
+    reach = jnp.minimum(_REACH * tolerance, 1) * typical
+    slopes = jnp.maximum(*(abs(problem.slopes(predictions + x)) for x in (-reach, reach)))
+    kinked = (slopes > 0) & (curvatures * reach > 2 * slopes)
+    blunt = jnp.where(kinked, slopes / reach, curvatures)
+    return jnp.fmax(problem.total(curvatures.sum()) / problem.total(blunt.sum()), 1)
+
+
+def ran_away(problem: Problem, matrix: Spectrum, predictions: Array) -> Bool[Array, ""]:
+    """Whether the factors have grown where no observation holds them."""
+    curvatures, slopes = problem.curvatures(predictions), problem.slopes(predictions)
+    variance = problem.total(ratio(slopes**2, curvatures).sum()) / problem.total(curvatures.sum())
+    # Twice what a component that is fitted to noise explains.
+    noise = 2 * variance * sum(d**0.5 for d in problem.shape) ** 2
+    size = jnp.linalg.norm(matrix.values)
+    matrix = matrix._replace(values=ratio(matrix.values, size))
+    grown, _ = unseen_part(problem, matrix, least=_RUNAWAY, noise=ratio(noise, size**2))
+    return grown if problem.is_quadratic else grown | _separated(problem, predictions)
+
+
+def _separated(problem: Problem, predictions: Array) -> Bool[Array, ""]:
+    """Whether doubling some row or column would lower some losses and raise none, as with signs."""
+    ones = Factors(*(jnp.ones((d, 1), problem.dtype) for d in problem.shape))
+
+    def in_each_line(flags: Array) -> Array:
+        terms = (flags & (problem.weights > 0)).astype(problem.dtype)
+        return problem.total(jnp.vstack(problem.operator.row_grams(terms, ones))) > 0
+
+    change = problem.losses(2 * predictions) - problem.losses(predictions)
+    return (in_each_line(change < 0) & ~in_each_line(~(change <= 0))).any()
+
+
+class Determination(NamedTuple):
+    unsupported_rows: Bool[Array, " d1"]
+    unsupported_cols: Bool[Array, " d2"]
+    enough: Bool[Array, ""]  # observations in all
+
+    @property
+    def holds(self) -> Bool[Array, ""]:
+        return self.enough & ~self.unsupported_rows.any() & ~self.unsupported_cols.any()
+
+
+def determination(problem: Problem, matrix: Spectrum) -> Determination:
+    """Where the observations cannot single out this matrix.
+
+    Rank r takes r distinct observations in each row and column, and r (d1 + d2 - r) in all. Here r
+    is the rank found, which a spare component does not raise if it has vanished. If it has not,
+    it may sit on unobserved entries alone.
+    """
+    vanished = 1e-6 if problem.dtype == jnp.float64 else 1e-4
+    kept = (matrix.values > vanished * matrix.values[0]).astype(problem.dtype)
+    basis = Spectrum(matrix.left * kept[None], kept, matrix.right * kept[None])
+    hidden, core = unseen_part(problem, basis, least=_HIDDEN, noise=0)
+
+    rank, counts = kept.sum().astype(jnp.int32), problem.support(len(kept))
+    energies = (jnp.sum(x**2, axis=1) for x in (basis.left @ core, basis.right @ core.T))
+    rows, cols = (
+        (count < jnp.maximum(rank, 1)) | (hidden & (energy > _INVOLVED * energy.max()))
+        for count, energy in zip((counts.rows, counts.cols), energies, strict=True)
+    )
+    return Determination(rows, cols, counts.total >= rank * (sum(problem.shape) - rank))

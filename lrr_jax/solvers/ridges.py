@@ -1,0 +1,55 @@
+"""The ridges that Gauss-Newton chooses, one for each component. `docs/solvers.md` derives them."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..problems.factors import ratio
+from ..problems.problem import Problem
+
+_CLEAR = 4  # a component this many times the noise's spectral norm needs no ridge
+_HEAVIEST = 1.5  # ridge, over the noise's spectral norm: enough to keep a component at zero
+_LEAST_LEFT = 0.1  # the share of the observations that is taken to be left for the noise
+
+
+def unbounded_share(problem: Problem) -> Array:
+    """The share of observations whose loss falls for ever in one direction, as a sign's does."""
+    if problem.is_quadratic:
+        return jnp.zeros((), problem.dtype)
+    far = jnp.full_like(problem.values, 1e6 * (1 + abs(problem.values).max()))
+    bounded = (problem.slopes(-far) < 0) & (problem.slopes(far) > 0)
+    return jnp.where(bounded, 0, problem.weights).sum() / problem.weights.sum()
+
+
+def prior_ridge(problem: Problem, predictions: Array, sizes: Array) -> Float[Array, " rank"]:
+    """That of a normal prior with each component's own size, if the loss is a log-likelihood."""
+    (d1, d2), weight = problem.shape, problem.weights.sum() / problem.count
+    edge = problem.noise_edge(problem.slopes(predictions))
+    return jnp.minimum(problem.scale * weight * (d1 * d2) ** 0.5 / sizes, edge / 2)
+
+
+def noise_ridge(problem: Problem, predictions: Array, sizes: Array) -> Float[Array, " rank"]:
+    """`edge**2 / (4 * size)`, at unit curvature.
+
+    A singular value y then shrinks to the root of `size + ridge = y`. There is one only if y
+    exceeds the edge: components within the noise vanish, and strong ones are hardly touched.
+    """
+    stiffness = problem.stiffness(problem.curvatures(predictions))
+    edge = problem.noise_edge(problem.slopes(predictions))
+    # A component takes up degrees of freedom as far as the data, and not the ridge, fix it.
+    free = ratio(sizes**2, sizes**2 + (edge / stiffness / 2) ** 2).sum()
+    edge *= _undone(problem, free)
+    return jnp.minimum(ratio(edge**2, 4 * stiffness * sizes), _HEAVIEST * edge)
+
+
+def within_noise(problem: Problem, predictions: Array, size: Array, rank: int) -> Bool[Array, ""]:
+    """Whether a component of this size may be a fit to noise, with entries to go wrong on."""
+    stiffness = problem.stiffness(problem.curvatures(predictions))
+    edge = problem.noise_edge(problem.slopes(predictions)) * _undone(problem, rank)
+    d1, d2 = problem.shape
+    return (stiffness * size < _CLEAR * edge) & (problem.count < float(d1 * d2))
+
+
+def _undone(problem: Problem, rank: Array | int) -> Array:
+    """The factor by which a fit of this rank has shrunk the noise in its residual."""
+    left = 1 - rank * (float(sum(problem.shape)) - rank) / problem.count
+    return jnp.maximum(left, _LEAST_LEFT) ** -0.5

@@ -1,0 +1,62 @@
+"""Solvers work in units in which the matrix's entries and the loss's curvature are near 1.
+
+So squares and cubes stay in the range of float32, whatever the data's scale. The units are powers
+of two, and converting to them changes no digit.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+from jaxtyping import Array
+
+from ..problems.factors import Factors, scaled
+from ..problems.losses import in_units
+from ..problems.problem import Problem
+
+# Coarse, so that the paper's problems, whose curvature lies within 1/8 and 8, keep its regulariser.
+_CURVATURE_STEP = 64.0
+
+
+class Units(NamedTuple):
+    factor: Array  # of the entries of U and V
+    curvature: Array  # of the loss's Hessian in X
+
+    @property
+    def ridge(self) -> Array:
+        """The unit of a ridge, and one over that of a step size."""
+        return self.factor**2 * self.curvature
+
+    def inward(self, factors: Factors) -> Factors:
+        return scaled(1 / self.factor, factors)
+
+    def outward(self, factors: Factors) -> Factors:
+        return scaled(self.factor, factors)
+
+    def objective(self, value: ArrayLike) -> Array:
+        """An objective in the caller's units."""
+        return value * self.ridge * self.factor**2
+
+
+def normalised(problem: Problem) -> tuple[Problem, Units]:
+    """The problem in its own units, which come from a Newton step from zero."""
+    fixed, zeros = jax.lax.stop_gradient(problem), jnp.zeros_like(problem.values)
+    stiffness = fixed.stiffness(fixed.curvatures(zeros))
+    slope = fixed.total(jnp.sum(abs(fixed.slopes(zeros)) / fixed.operator.volume))
+    entry = slope * jnp.sqrt(fixed.operator.gain).astype(problem.dtype) / stiffness
+    units = Units(_nearest_power(2.0, jnp.sqrt(entry)), _nearest_power(_CURVATURE_STEP, stiffness))
+
+    unit = units.factor**2
+    if problem.is_quadratic:
+        loss, scale = problem.loss, problem.scale / units.curvature
+    else:
+        loss, scale = Partial(in_units, problem.loss, unit), problem.scale / units.ridge / unit
+    return dataclasses.replace(problem, values=problem.values / unit, loss=loss, scale=scale), units
+
+
+def _nearest_power(base: float, size: Array) -> Array:
+    power = base ** jnp.round(jnp.log(size) / jnp.log(jnp.asarray(base, size.dtype)))
+    return jnp.where((power > 0) & (power < jnp.inf), power, 1)
