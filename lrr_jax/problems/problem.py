@@ -94,7 +94,7 @@ class Problem:
         scale = self.operator.volume / self.total(weights.sum())
         return dataclasses.replace(self, weights=weights, scale=scale)
 
-    def _weigh(self, terms: Array) -> Array:
+    def _weigh(self, terms: Array | float) -> Array:
         return jnp.where(self.weights > 0, self.scale * self.weights * terms, 0)
 
     def value(self, predictions: Array) -> Array:
@@ -118,7 +118,15 @@ class Problem:
         if self.is_quadratic:
             return self.scale * self.weights
         slope, second = jax.vmap(jax.value_and_grad(jax.grad(self.loss)))(predictions, self.values)
-        secant = jnp.where(predictions == self.values, 0, slope / (predictions - self.values))
+        miss = predictions - self.values
+        secant = jnp.where(miss == 0, 0, slope / miss)
+        if not self.is_smooth:
+            # Beside a corner, as of the l1 loss, the secant has no bound, and would pin the
+            # observation where it is. So misses below the mean count as the mean.
+            corner = jax.vmap(jax.grad(jax.grad(self.loss)))(self.values, self.values) == 0
+            least = self.total(self._weigh(abs(miss)).sum()) / self.total(self._weigh(1.0).sum())
+            near = corner & (abs(miss) < least) & (secant >= 0)
+            secant = jnp.where(near, abs(slope) / least, secant)
         second = self._weigh(jnp.where(second > 0, second, jnp.maximum(secant, 0)))
         mean = self.total(second.sum()) / self.operator.volume
         return jnp.maximum(second, self._weigh(jnp.where(mean > 0, mean / 100, 1)))

@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 _BLOWN_UP = 1e6  # an objective this many times that at the start, and at zero, has diverged
 _PATIENCE = 40  # iterations without progress; an adaptive step has halved that often by then
-_ROUNDING = 16  # epsilons
+_ROUNDING, _VISIBLE = 16, 1000  # epsilons: a change that may be rounding error, and one that is not
 
 
 class State(NamedTuple):
@@ -52,7 +52,7 @@ class _Progress(NamedTuple):
     state: State
     status: Array  # of this state
     iterations: Array
-    level: Array  # iterations in a row that did not lower the objective
+    level: Array  # iterations in a row that did not change the objective
     still: Array  # and that did not move the factors
 
 
@@ -97,7 +97,9 @@ def iterate(
         active, proposal = running(old), step(old.state, index)
         fine = _sound(proposal) & (proposal.objective <= ceiling)
         level, still = _idle(*lax.stop_gradient((old, proposal)))
-        status = _status(fixed, lax.stop_gradient(proposal), tolerance, level, still)
+        status = _status(
+            fixed, *lax.stop_gradient((proposal, old.state.predictions)), tolerance, level, still
+        )
         new = select(
             active & fine, _Progress(proposal, status, old.iterations + 1, level, still), old
         )
@@ -105,7 +107,7 @@ def iterate(
         return new, record(new.state)
 
     none = jnp.int32(0)
-    status = _status(fixed, lax.stop_gradient(start), tolerance, none, none)
+    status = _status(fixed, *lax.stop_gradient((start, start.predictions)), tolerance, none, none)
     valid = problem.valid & watch.valid & _sound(start)
     end = _Progress(start, jnp.where(valid, status, int(Status.INVALID_INPUT)), none, none, none)
     if watch.stops is None:
@@ -150,27 +152,38 @@ def _sound(state: State) -> Array:
 
 
 def _idle(old: _Progress, new: State) -> tuple[Array, Array]:
-    """The counts of iterations in a row without a fall, and without a move."""
+    """The counts of iterations in a row without a change in the objective, and without a move."""
     rounding = _ROUNDING * jnp.finfo(new.objective.dtype).eps
-    level = new.objective >= old.state.objective - rounding * abs(new.objective)
+    level = abs(new.objective - old.state.objective) <= rounding * abs(new.objective)
     # Near a tolerance as small as rounding error, a move of that size is still progress.
     slight = jnp.minimum(rounding, new.stationarity / 100)
     still = norm(add(new.factors, -1, old.state.factors)) <= slight * norm(new.factors)
     return jnp.where(level, old.level + 1, 0), jnp.where(still, old.still + 1, 0)
 
 
-def _status(problem: Problem, state: State, tolerance: Array, level: Array, still: Array) -> Array:
+def _status(
+    problem: Problem, state: State, before: Array, tolerance: Array, level: Array, still: Array
+) -> Array:
     """CONVERGED, STALLED, or OUT_OF_BUDGET should the run end here."""
-    converged, stalled = state.stationarity <= tolerance, still >= _PATIENCE
+    stationarity = state.stationarity
 
-    def examined(_: tuple[Array, Array]) -> tuple[Array, Array]:
-        sharp = sharpness(problem, state.predictions, tolerance)
+    def blunted(_: Array) -> Array:
+        # Gauss-Newton measures stationarity before its step, and the others after.
+        both = jnp.stack([before, state.predictions])
+        sharp = lax.map(lambda x: sharpness(problem, x, tolerance), both).max()
         lowest = fitted(problem, state.predictions) & (state.ridge == 0).all()
-        stationary = (state.stationarity * sharp <= tolerance) | (converged & lowest)
-        return stationary, stalled | ((sharp > 2) & (level >= _PATIENCE))
+        return jnp.where(lowest, state.stationarity, state.stationarity * sharp)
 
     if not problem.is_smooth:
-        converged, stalled = when(converged | (level >= _PATIENCE), examined, (converged, stalled))
+        stationarity = when(
+            (stationarity <= tolerance) | (level >= _PATIENCE), blunted, stationarity
+        )
+    converged = stationarity <= tolerance
+    # A step would lower a smooth objective by about the stationarity squared, relatively.
+    visible = (stationarity > 2 * state.stationarity) | (
+        stationarity**2 > _VISIBLE * jnp.finfo(problem.dtype).eps
+    )
+    stalled = (still >= _PATIENCE) | ((level >= _PATIENCE) & visible)
     status = jnp.where(stalled, int(Status.STALLED), int(Status.OUT_OF_BUDGET))
     return jnp.where(converged, int(Status.CONVERGED), status).astype(jnp.int32)
 
