@@ -109,7 +109,7 @@ def measure(
         trial, jax.random.key(SEED), trials, step, noise, kappa
     )
     errors, passes = np.asarray(history.metric), np.asarray(history.passes)
-    diverged = np.asarray(status) > lrr.Status.OUT_OF_BUDGET
+    diverged = np.isin(status, [lrr.Status.DIVERGED, lrr.Status.INVALID_INPUT])
 
     if noise and not race.to_minimiser:  # within 2% of where it ends, for good
         short = abs(errors / errors[:, -1:] - 1) > 0.02

@@ -1,61 +1,92 @@
-"""Errors between two factored matrices, which are never formed."""
+"""Errors between two matrices. If both are factored, neither is formed."""
+
+import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from ..kernels import lapack
 from ..kernels.precision import full_precision
-from ..problems.factors import Factors, ratio
+from ..problems.decompositions import safe_sqrt, svd, triangle
+from ..problems.factors import (
+    Factors,
+    as_factors,
+    balanced,
+    check_dense,
+    check_pair,
+    is_pair,
+    ratio,
+)
+
+Matrix = Factors | ArrayLike
 
 
-def frobenius(factors: Factors) -> Float[Array, ""]:
+def frobenius(matrix: Factors | Array) -> Float[Array, ""]:
     """|U V'|. Orthogonalising first keeps digits that a trace of Gram matrices would cancel."""
-    core = lapack.triangle(factors.u) @ lapack.triangle(factors.v).T
+    core = triangle(matrix.u) @ triangle(matrix.v).T if isinstance(matrix, Factors) else matrix
     largest = jax.lax.stop_gradient(abs(core).max())
-    return largest * jnp.linalg.norm(ratio(core, largest))
+    return largest * safe_sqrt(jnp.sum((core / jnp.where(largest > 0, largest, 1)) ** 2))
 
 
-def _paired(estimate: Factors, truth: Factors) -> tuple[Factors, Factors]:
-    arrays = [jnp.asarray(x) for x in (*estimate, *truth)]
-    u, v, true_u, true_v = arrays
-    if any(x.ndim != 2 for x in arrays) or (len(u), len(v)) != (len(true_u), len(true_v)):
+def _shape(matrix: Factors | Array) -> tuple[int, ...]:
+    return (len(matrix.u), len(matrix.v)) if isinstance(matrix, Factors) else matrix.shape
+
+
+def _paired(estimate: Matrix, truth: Matrix) -> tuple[Any, Any]:
+    """Both in one dtype, each as `Factors` or as a dense array."""
+    estimate, truth = (
+        check_pair(name, x) if is_pair(x) else check_dense(name, x)
+        for name, x in (("estimate", estimate), ("truth", truth))
+    )
+    arrays = jax.tree.leaves((estimate, truth))
+    if any(x.ndim != 2 for x in arrays) or _shape(estimate) != _shape(truth):
         shapes = [x.shape for x in arrays]
-        raise ValueError(f"need two pairs (u, v) of one matrix shape (vmap over trials): {shapes}")
-    dtype = jnp.result_type(float) if any(x.dtype != u.dtype for x in arrays) else u.dtype
-    u, v, true_u, true_v = (x.astype(dtype) for x in arrays)
-    return Factors(u, v), Factors(true_u, true_v)
+        raise ValueError(f"estimate and truth need one matrix shape (vmap over trials): {shapes}")
+    dtypes = {x.dtype for x in arrays}
+    dtype = dtypes.pop() if len(dtypes) == 1 else float
+    dtype = dtype if jnp.issubdtype(dtype, jnp.inexact) else float
+    return jax.tree.map(lambda x: x.astype(dtype), (estimate, truth))
 
 
-def _error(estimate: Factors, truth: Factors) -> Array:
-    return frobenius(Factors(jnp.hstack([estimate.u, -truth.u]), jnp.hstack([estimate.v, truth.v])))
+def _error(estimate: Any, truth: Any) -> Array:
+    if isinstance(estimate, Factors) and isinstance(truth, Factors):
+        u, v = jnp.hstack([estimate.u, -truth.u]), jnp.hstack([estimate.v, truth.v])
+        return frobenius(Factors(u, v))
+    estimate, truth = (x.matrix() if isinstance(x, Factors) else x for x in (estimate, truth))
+    return frobenius(estimate - truth)
 
 
 @jax.jit
 @full_precision
-def relative_error(estimate: Factors, truth: Factors) -> Float[Array, ""]:
-    """|X - X*| / |X*| in the Frobenius norm. The ranks may differ."""
+def relative_error(estimate: Matrix, truth: Matrix) -> Float[Array, ""]:
+    """|X - X*| / |X*| in the Frobenius norm. The ranks may differ, and either may be dense."""
     estimate, truth = _paired(estimate, truth)
     return ratio(_error(estimate, truth), frobenius(truth))
 
 
 @jax.jit
 @full_precision
-def mean_squared_error(estimate: Factors, truth: Factors) -> Float[Array, ""]:
+def mean_squared_error(estimate: Matrix, truth: Matrix) -> Float[Array, ""]:
     """|X - X*|^2 / (d1 d2)."""
     estimate, truth = _paired(estimate, truth)
-    return _error(estimate, truth) ** 2 / float(len(truth.u) * len(truth.v))
+    return (_error(estimate, truth) / math.sqrt(math.prod(_shape(truth)))) ** 2
 
 
 @jax.jit
 @full_precision
-def distance(estimate: Factors, truth: Factors) -> Float[Array, ""]:
+def distance(estimate: Factors, truth: Matrix) -> Float[Array, ""]:
     """d(Z, Z*) of Definition 4.1: the least |Z - Z* R| over orthogonal R, where Z = [U; V].
 
-    The paper's Z* is balanced, as the generators' truths are.
+    The paper's Z* is balanced, as the generators' truths are. A dense truth is factored so, at the
+    estimate's rank.
     """
-    z, true_z = (jnp.vstack(pair) for pair in _paired(estimate, truth))
+    found, true = _paired(check_pair("estimate", estimate), truth)
+    if not isinstance(true, Factors):
+        true = Factors(*(x[:, : found.u.shape[1]] for x in balanced(as_factors("truth", true))))
+    z, true_z = jnp.vstack(found), jnp.vstack(true)
     if z.shape != true_z.shape:
         raise ValueError(f"distance needs equal ranks, not {z.shape[1]} and {true_z.shape[1]}")
-    a, _, b = lapack.svd(true_z.T @ z)
-    return jnp.linalg.norm(z - true_z @ (a @ b))
+    a, _, b = svd(true_z.T @ z)
+    return frobenius(z - true_z @ (a @ b.T))

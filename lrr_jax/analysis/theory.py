@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 
 from ..kernels.precision import full_precision
 from ..problems.checks import check_rank, positive
-from ..problems.factors import Factors, largest_entry, ratio
+from ..problems.factors import Factors, as_factors, largest_entry, ratio
+from ..problems.link_check import checked_link
 from ..problems.losses import Link
 from ..problems.problem import Problem, conform
 from ..solvers.subspace import leading
@@ -31,6 +32,7 @@ def link_constants(link: Link, alpha: ArrayLike) -> LinkConstants:
     0.25
     """
     positive("alpha", alpha)
+    link, _ = checked_link(link)
     x = jnp.asarray(alpha, float) * jnp.linspace(-1, 1, 2001)
     hazard = jax.vmap(jax.grad(link))(x)  # f' / f; reversed, f' / (1 - f)
     curvature = -jax.vmap(jax.grad(jax.grad(link)))(x)
@@ -41,7 +43,7 @@ def link_constants(link: Link, alpha: ArrayLike) -> LinkConstants:
 @full_precision
 def spikiness(factors: Factors) -> Float[Array, ""]:
     """The largest entry over the root mean square one: from 1 if flat to sqrt(d1 d2)."""
-    factors = Factors(*factors)
+    factors = as_factors("factors", factors)
     cells = len(factors.u) * len(factors.v)
     return ratio(math.sqrt(cells) * largest_entry(factors), frobenius(factors))
 
@@ -50,7 +52,8 @@ def spikiness(factors: Factors) -> Float[Array, ""]:
 @full_precision
 def gradient_norm(problem: Problem, factors: Factors) -> Float[Array, ""]:
     """The spectral norm of L_N's gradient in X. At the truth, Condition 4.5 bounds it."""
-    gradient = problem.evaluate(conform(problem, factors))[1]
+    factors = conform(problem, factors)
+    gradient = problem.evaluate(factors)[1]
     size = (problem.shape[1], min(16, *problem.shape))
     guess = jax.random.normal(jax.random.key(0), size, problem.dtype)
     return leading(gradient.times, gradient.transposed_times, guess, 60)[1][0, 0]

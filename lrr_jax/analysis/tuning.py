@@ -13,10 +13,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
 
 from ..kernels.precision import full_precision
-from ..problems.checks import numeric, positive_integer, require
+from ..problems.checks import check_key, numeric, positive_integer, require
 from ..problems.factors import Factors
 from ..problems.losses import as_pytree
-from ..problems.problem import Problem, loss
+from ..problems.problem import Problem, check_problem, loss
 from ..solvers.batches import batch_count
 from ..solvers.initialize import initialize
 from ..solvers.result import Result, Status
@@ -58,6 +58,7 @@ def tune(
         inner_steps: by default one, two and four times the number of batches.
         options: passed on to the solver, such as `projection` or `precondition`.
     """
+    key, problem = check_key(key), check_problem(problem)
     if positive_integer("folds", folds) > _PARTS:
         raise ValueError(f"folds must be at most {_PARTS}, not {folds}")
     present = np.flatnonzero(np.asarray(problem.weights) > 0)
@@ -118,7 +119,9 @@ def _curves(
     def curve(step: Array) -> Array:
         result = solver(*head, train, start, step_size=step, **options)
         record = jnp.searchsorted(result.history.passes, times, side="right") - 1
-        failed = result.status > int(Status.OUT_OF_BUDGET)
+        failed = (result.status == int(Status.DIVERGED)) | (
+            result.status == int(Status.INVALID_INPUT)
+        )
         return jnp.where(failed, jnp.inf, result.history.metric[record])
 
     return jax.vmap(curve)(steps)

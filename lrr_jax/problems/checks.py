@@ -9,6 +9,8 @@ import numpy as np
 
 T = TypeVar("T")
 
+_ALIGNMENT = 64  # bytes: JAX on a CPU shares memory that starts at a multiple of this
+
 
 def require(holds: Any, message: str, shown: Any = None) -> Any:
     """Whether `holds` is true everywhere; if concrete and not, raise with the first offender."""
@@ -46,6 +48,23 @@ def owned(tree: T) -> T:
     return jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, tree)
 
 
+def private_copies(*arrays: Any) -> list[Any]:
+    """The same for a problem's data: frames and buffers too, aligned so that JAX copies no more."""
+
+    def copied(given: Any) -> Any:
+        if given is None or isinstance(given, jax.Array | list | tuple) or np.ma.is_masked(given):
+            return given
+        array = np.asarray(given)
+        if array.dtype.hasobject or not array.size:  # to be refused
+            return given
+        memory = np.empty(array.nbytes + _ALIGNMENT, np.uint8)
+        copy = np.ndarray(array.shape, array.dtype, memory, -memory.ctypes.data % _ALIGNMENT)
+        copy[...] = array
+        return copy
+
+    return [copied(x) for x in arrays]
+
+
 def described(value: Any) -> str:
     """What was passed by mistake, for an error message."""
     if hasattr(value, "factors"):
@@ -58,7 +77,7 @@ def described(value: Any) -> str:
 def check_key(key: Any) -> Any:
     """One random key, in the present form or as the two integers of `jax.random.PRNGKey`."""
     dtype, ndim = getattr(key, "dtype", None), getattr(key, "ndim", None)
-    if isinstance(key, jax.Array) and jnp.issubdtype(dtype, jax.dtypes.prng_key):
+    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         if ndim:
             raise ValueError(
                 f"key must be one key, not {key.shape} of them; use vmap or run_trials"
@@ -92,3 +111,12 @@ def check_rank(rank: Any, shape: tuple[int, int]) -> int:
     if positive_integer("rank", rank) > min(shape):
         raise ValueError(f"rank must be in 1..{min(shape)} for shape {shape}, not {rank}")
     return int(rank)
+
+
+def check_shape(shape: Any) -> tuple[int, int]:
+    if not hasattr(shape, "__len__") or len(shape) != 2:
+        raise ValueError(f"shape must be (d1, d2), not {shape!r}")
+    d1, d2 = (positive_integer("each side of shape", d) for d in shape)
+    if max(d1, d2) >= 2**31:
+        raise ValueError(f"each side of shape must be below 2**31, not {shape}")
+    return d1, d2

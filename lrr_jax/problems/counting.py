@@ -1,7 +1,7 @@
-"""Counts of distinct observations, as far as it takes to know that there are enough."""
+"""Whether there are enough distinct observations, in all and for each row and column."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -11,17 +11,71 @@ _BUCKETS = 4  # for each label that is looked for: one round then finds enough, 
 
 
 class Support(NamedTuple):
-    """How many distinct observations bear on each row, on each column, and on the matrix."""
+    """What counting says of a matrix of some rank r."""
 
-    rows: Int[Array, " d1"]
-    cols: Int[Array, " d2"]
-    total: Array
+    short_rows: Bool[Array, " d1"]  # with too few observations for their r unknowns
+    short_cols: Bool[Array, " d2"]
+    enough: Bool[Array, ""]  # for the r (d1 + d2 - r) unknowns of the whole
+
+
+class _Peeling(NamedTuple):
+    left: Array  # the observations of the lines that are still there
+    live: tuple[Array, Array]  # those rows and columns
+    short: tuple[Array, Array]
+    total: Array  # of all distinct observations
+    changed: Array
 
 
 class _Tally(NamedTuple):
     counts: Array
     left: Array  # the observations whose label has not been counted yet
     short: Array
+
+
+def entry_support(
+    index: tuple[Array, Array],
+    seen: Bool[Array, " n"],
+    shape: tuple[int, int],
+    rank: Int[Array, ""],
+    max_rank: int,
+    greatest: Callable[[Array], Array],
+) -> Support:
+    """The support that sampled entries give.
+
+    A row with no more than r entries spends them all on itself, and tells the columns nothing. So
+    such rows and columns are peeled off in turn, and a line is short if it is left with under r.
+    """
+    needed = jnp.maximum(rank, 1)
+    wanted = degrees_of_freedom(shape, max_rank), 0
+
+    def peel(state: _Peeling) -> _Peeling:
+        left, live, short, total = state.left, list(state.live), list(state.short), state.total
+        for side, other in (0, 1), (1, 0):
+            counts = distinct(
+                index[side],
+                index[other],
+                left,
+                shape[side],
+                each=max_rank + 1,
+                in_all=wanted[side],
+                greatest=greatest,
+            )
+            total = jnp.maximum(total, counts.sum(dtype=jnp.int32))
+            room = live[other].sum(dtype=jnp.int32)
+            short[side] |= live[side] & (counts < jnp.minimum(needed, room))
+            live[side] &= counts > needed
+            left &= live[side][index[side]]
+        changed = greatest((left != state.left).any())
+        return _Peeling(left, (live[0], live[1]), (short[0], short[1]), total, changed)
+
+    live = jnp.ones(shape[0], bool), jnp.ones(shape[1], bool)
+    start = _Peeling(seen, live, (~live[0], ~live[1]), jnp.int32(0), jnp.array(True))
+    end = lax.while_loop(lambda state: state.changed, peel, start)
+    return Support(*end.short, end.total >= degrees_of_freedom(shape, rank))
+
+
+def degrees_of_freedom(shape: tuple[int, int], rank: Any) -> Any:
+    return rank * (sum(shape) - rank)
 
 
 def distinct(

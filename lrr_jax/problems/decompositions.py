@@ -5,6 +5,8 @@ that leaves the arbitrary directions alone, which is exact for whatever does not
 """
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +41,7 @@ def qr(matrix: Float[Array, "m n"]) -> tuple[Float[Array, "m k"], Float[Array, "
 
 @qr.defjvp
 @full_precision
-def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], ...]:
+def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     (q, r), (change,) = qr(*primals), tangents
     k = len(r)
     dependent = _negligible(r.diagonal(), abs(r).max())[None]
@@ -51,6 +53,15 @@ def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array,
 
 
 @jax.custom_jvp
+def triangle(matrix: Float[Array, "m n"]) -> Float[Array, "k n"]:
+    """The R of `qr` alone, in half the time."""
+    return lapack.triangle(matrix)
+
+
+triangle.defjvp(partial(jax.jvp, lambda matrix: qr(matrix)[1]))
+
+
+@jax.custom_jvp
 def svd(matrix: Float[Array, "k k"]) -> tuple[Array, Array, Array]:
     """`a, values, b` such that the square `matrix` is `a @ diag(values) @ b.T`."""
     a, values, b = lapack.svd(matrix)
@@ -59,7 +70,7 @@ def svd(matrix: Float[Array, "k k"]) -> tuple[Array, Array, Array]:
 
 @svd.defjvp
 @full_precision
-def _svd_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, ...], ...]:
+def _svd_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     a, values, b = svd(*primals)
     change = a.T @ tangents[0] @ b
     together = (change + change.T) / 2 * _reciprocal(values[None] - values[:, None], values[0])

@@ -1,7 +1,7 @@
 """A matrix held as two thin factors, and their arithmetic."""
 
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from ..kernels.precision import full_precision
+from .checks import described
 from .decompositions import qr, safe_sqrt, svd
 
 THIN = 4  # up to this rank, XLA's matrix product wastes most of each vector
@@ -24,6 +25,34 @@ class Factors(NamedTuple):
     def matrix(self) -> Float[Array, "d1 d2"]:
         """The dense product; leading axes, as from `run_trials`, are kept."""
         return self.u @ self.v.mT
+
+
+def is_pair(matrix: Any) -> bool:
+    """Whether this is `(u, v)`, and not a dense matrix, which may have two rows too."""
+    if isinstance(matrix, tuple | list):
+        return len(matrix) == 2 and jnp.asarray(matrix[0]).ndim > 1
+    return getattr(matrix, "ndim", 0) == 3 and len(matrix) == 2  # u and v stacked, if square
+
+
+def check_pair(name: str, factors: Any) -> Factors:
+    if not is_pair(factors):
+        raise TypeError(f"{name} must be Factors(u, v), not {described(factors)}")
+    return Factors(*map(jnp.asarray, factors))
+
+
+def as_factors(name: str, matrix: Any) -> Factors:
+    """A pair of factors as it is, or a dense matrix beside an identity."""
+    if is_pair(matrix):
+        return check_pair(name, matrix)
+    dense = check_dense(name, matrix)
+    identity = jnp.eye(min(dense.shape), dtype=dense.dtype)
+    return Factors(dense, identity) if len(dense) >= len(dense.T) else Factors(identity, dense.T)
+
+
+def check_dense(name: str, matrix: Any) -> Array:
+    if hasattr(matrix, "factors") or (dense := jnp.asarray(matrix)).ndim != 2:
+        raise ValueError(f"{name} must be Factors(u, v) or a matrix, not {described(matrix)}")
+    return dense if jnp.issubdtype(dense.dtype, jnp.inexact) else dense.astype(float)
 
 
 class Spectrum(NamedTuple):

@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from .checks import owned, require
+from .checks import numeric, owned, require
 
 Loss = Callable[[Array, Array], Array]  # (prediction, value) -> loss, all scalars
 Link = Callable[[Array], Array]  # x -> log f(x), for a distribution with f(-x) = 1 - f(x)
@@ -47,8 +47,14 @@ def logistic() -> Link:
 
 def probit(sigma: ArrayLike = 1.0) -> Link:
     """The link `f(x) = Phi(x / sigma)`: signs seen through normal noise of deviation `sigma`."""
-    require(jnp.isfinite(sigma) & (jnp.asarray(sigma) > 0), "sigma must be positive and finite")
-    return Partial(_log_probit, owned(sigma))
+    deviation = numeric("sigma", sigma, 0)
+    valid = require((deviation > 0) & (deviation < math.inf), "sigma must be positive and finite")
+    # A traced sigma that is bad spoils the loss, which a solver reports as INVALID_INPUT.
+    return Partial(_log_probit, owned(sigma) if valid is True else jnp.where(valid, sigma, jnp.nan))
+
+
+def is_built_in(link: Link) -> bool:
+    return getattr(link, "func", None) in (_log_logistic, _log_probit)
 
 
 @jax.custom_jvp

@@ -4,7 +4,6 @@ import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .. import kernels
-from .counting import Support, distinct
+from .counting import Support, degrees_of_freedom, distinct, entry_support
 from .factors import THIN, Factors
 
 # XLA's gather and scatter cost about as much per entry as this many cells of a matrix product.
@@ -118,11 +117,11 @@ class Sampling:
         outer = (kernels.moments(x, jnp.zeros((len(x), size), x.dtype)) for x in factors)
         return Factors(*(x[:, :size] for x in pull(self.adjoint(gains), Factors(*outer))))
 
-    def support(self, seen: Array, rank: int, greatest: Callable[[Array], Array]) -> Support:
+    def support(
+        self, seen: Array, rank: Array, max_rank: int, greatest: Callable[[Array], Array]
+    ) -> Support:
         """A repeated entry counts once."""
-        (d1, d2), count = self.shape, partial(distinct, each=rank, greatest=greatest)
-        rows = count(self.rows, self.cols, seen, d1, in_all=rank * (d1 + d2 - rank))
-        return Support(rows, count(self.cols, self.rows, seen, d2, in_all=0), rows.sum())
+        return entry_support((self.rows, self.cols), seen, self.shape, rank, max_rank, greatest)
 
 
 @jax.tree_util.register_dataclass
@@ -162,18 +161,18 @@ class Sensing:
         v, u = (self.gain * gains.sum() * kernels.outer(x).sum(0, keepdims=True) for x in factors)
         return Factors(*(jnp.repeat(x, d, 0) for x, d in zip((u, v), self.shape, strict=True)))
 
-    def support(self, seen: Array, rank: int, greatest: Callable[[Array], Array]) -> Support:
-        """Matrices count once if they measure a generic X alike, and bear on any row they touch."""
-        (d1, d2), dtype = self.shape, self.gain.dtype
-        waves = Factors(
-            *(jnp.cos(jnp.arange(2 * d, dtype=dtype) ** 2).reshape(d, 2) for d in (d1, d2))
-        )
-        measured, combined = self.normal(waves, seen.astype(dtype), jnp.zeros(seen.shape, dtype))
-        labels = abs(jax.lax.bitcast_convert_type(measured.astype(jnp.float32), jnp.int32))
-        wanted = rank * (d1 + d2 - rank)
+    def support(
+        self, seen: Array, rank: Array, max_rank: int, greatest: Callable[[Array], Array]
+    ) -> Support:
+        """Matrices count once if they measure a generic X alike. A row must be in one of them."""
+        dtype, wanted = self.gain.dtype, degrees_of_freedom(self.shape, max_rank)
+        waves = (jnp.cos(jnp.arange(2 * d, dtype=dtype) ** 2).reshape(d, 2) for d in self.shape)
+        gains = seen.astype(dtype)
+        measured, combined = self.normal(Factors(*waves), gains, jnp.zeros_like(gains))
+        labels = jax.lax.bitcast_convert_type(abs(measured).astype(jnp.float32), jnp.int32)
         (total,) = distinct(0 * labels, labels, seen, 1, each=0, in_all=wanted, greatest=greatest)
-        touched = combined.matrix != 0
-        return Support(*(jnp.where(greatest(touched.any(k)), total, 0) for k in (1, 0)), total)
+        rows, cols = (~greatest((combined.matrix != 0).any(axis)) for axis in (1, 0))
+        return Support(rows, cols, total >= degrees_of_freedom(self.shape, rank))
 
 
 Operator = Sampling | Sensing

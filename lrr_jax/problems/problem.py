@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from ..kernels.precision import full_precision
 from .checks import described
 from .counting import Support
-from .factors import Factors, imbalance
+from .factors import Factors, as_factors, check_pair, imbalance
 from .losses import Loss, in_units, sign_loss, squared
 from .operators import Matrix, Operator, pull
 
@@ -144,9 +144,9 @@ class Problem:
         edge = jnp.sqrt(self.operator.gain / self.operator.volume) * sum(d**0.5 for d in self.shape)
         return edge * self.norm(slopes)
 
-    def support(self, rank: int) -> Support:
-        """Counts of the observations that have a weight, exact up to what `rank` requires."""
-        return self.operator.support(self.weights > 0, rank, self.greatest)
+    def support(self, rank: Array, max_rank: int) -> Support:
+        """Whether the observations that have a weight are enough for a matrix of this rank."""
+        return self.operator.support(self.weights > 0, rank, max_rank, self.greatest)
 
     def rounding(self, predictions: Array, objective: Array) -> Array:
         """A change in the objective that is smaller than this may be rounding error."""
@@ -171,15 +171,17 @@ class Problem:
 @jax.jit
 @full_precision
 def loss(problem: Problem, factors: Factors) -> Float[Array, ""]:
-    """The sample loss L_N(U V'), scaled as in Section 3.2."""
-    return problem.value(problem.operator.measure(conform(problem, factors)))
+    """The sample loss L_N(U V'), scaled as in Section 3.2. A dense matrix serves as well."""
+    factors = conform(problem, factors)
+    return problem.value(problem.operator.measure(factors))
 
 
 @jax.jit
 @full_precision
 def objective(problem: Problem, factors: Factors) -> Float[Array, ""]:
     """F_N(U, V) of (3.3): the loss plus `|U'U - V'V|^2 / 8`."""
-    return loss(problem, factors) + jnp.sum(imbalance(conform(problem, factors)) ** 2) / 8
+    factors = conform(problem, check_pair("factors", factors))
+    return loss(problem, factors) + jnp.sum(imbalance(factors) ** 2) / 8
 
 
 def check_problem(problem: Any) -> Problem:
@@ -194,7 +196,8 @@ def check_problem(problem: Any) -> Problem:
 
 def conform(problem: Problem, factors: Factors) -> Factors:
     """`factors` in the problem's dtype, refused if their shapes do not fit it."""
-    u, v = (jnp.asarray(x, problem.dtype) for x in factors)
+    dtype = check_problem(problem).dtype
+    u, v = (jnp.asarray(x, dtype) for x in as_factors("factors", factors))
     if (u.ndim, v.ndim) != (2, 2) or (len(u), len(v)) != problem.shape or u.shape[1] != v.shape[1]:
         d1, d2 = problem.shape
         raise ValueError(

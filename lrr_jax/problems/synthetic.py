@@ -10,8 +10,9 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ..kernels import lapack, sense
 from ..kernels.precision import full_precision
-from .checks import check_rank, positive_integer, require
+from .checks import check_key, check_rank, check_shape, positive_integer, require
 from .factors import Factors, balanced, largest_entry
+from .link_check import checked_link
 from .losses import Link, probit
 from .models import completion, one_bit, sensing
 from .problem import Problem
@@ -35,7 +36,7 @@ def random_sensing(
     values by log-spaced ones from sqrt(d1 d2) down. With a `correlation` c in (-1, 1), the design
     is the Sigma-ensemble of Appendix A.1 with `cov(A[i, j], A[k, l]) = c ** (|i-k| + |j-l|)`.
     """
-    truth_key, design_key, noise_key = jax.random.split(key, 3)
+    truth_key, design_key, noise_key = jax.random.split(check_key(key), 3)
     truth = _truth(truth_key, shape, rank, condition_number, dtype)
     dtype = truth.u.dtype
     design = _normal_rows(design_key, positive_integer("size", size), math.prod(shape))
@@ -62,7 +63,7 @@ def random_completion(
     dtype: DTypeLike = float,
 ) -> tuple[Problem, Factors]:
     """`size` distinct entries, drawn uniformly, of a truth like `random_sensing`'s."""
-    truth_key, cell_key, noise_key = jax.random.split(key, 3)
+    truth_key, cell_key, noise_key = jax.random.split(check_key(key), 3)
     truth = _truth(truth_key, shape, rank, condition_number, dtype)
     rows, cols, clean = _cells(cell_key, truth, size)
     return completion(rows, cols, _noisy(noise_key, clean, noise), shape), truth
@@ -84,15 +85,17 @@ def random_one_bit(
 
     The truth is a product of uniform factors, scaled so that its largest entry is `alpha`.
     """
-    truth_key, cell_key, sign_key = jax.random.split(key, 3)
-    link = link or probit(0.5)
+    truth_key, cell_key, sign_key = jax.random.split(check_key(key), 3)
+    link, _ = checked_link(probit(0.5) if link is None else link)
     truth = _truth(truth_key, shape, rank, condition_number, dtype, uniform=True)
     largest = largest_entry(truth)
     alpha = jnp.asarray(alpha, largest.dtype)
     require(alpha > 0, "alpha must be positive")
     truth = Factors(*(x * jnp.sqrt(alpha / largest) for x in truth))
     rows, cols, clean = _cells(cell_key, truth, size)
-    signs = 2 * jax.random.bernoulli(sign_key, jnp.exp(link(clean))).astype(clean.dtype) - 1
+    signs = (
+        2 * jax.random.bernoulli(sign_key, jnp.exp(jax.vmap(link)(clean))).astype(clean.dtype) - 1
+    )
     return one_bit(rows, cols, signs, shape, link), truth
 
 
@@ -104,7 +107,9 @@ def _truth(
     dtype: DTypeLike,
     uniform: bool = False,
 ) -> Factors:
-    size = (sum(shape), check_rank(rank, shape))
+    if jnp.dtype(dtype) not in (jnp.float32, jnp.float64):
+        raise ValueError(f"dtype must be float32 or float64, not {jnp.dtype(dtype)}")
+    size = (sum(check_shape(shape)), check_rank(rank, shape))
     if uniform:
         draw = jax.random.uniform(key, size, dtype, -0.5, 0.5)
     else:

@@ -1,11 +1,10 @@
 """Checks that keep a status honest: kinks, runaway factors, and whether a fit is determined."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool
 
+from ..problems.counting import Support
 from ..problems.factors import Factors, Spectrum, ratio
 from ..problems.problem import Problem
 from .result import FITTED, default_tolerance
@@ -15,6 +14,7 @@ _REACH = 300  # tolerances over which a curvature must hold, before it may vouch
 _RUNAWAY = 0.5  # the share of X's norm that, if unseen, means that the factors ran away
 _HIDDEN = 0.2  # the same for one component among others of norm 1, which makes a fit ambiguous
 _INVOLVED = 0.1  # of the largest: a row with this much of an unseen part's energy is named
+_VANISHED = {"float32": 1e-4, "float64": 1e-6}  # of the largest singular value
 
 
 def fitted(problem: Problem, predictions: Array) -> Bool[Array, ""]:
@@ -67,32 +67,16 @@ def _separated(problem: Problem, predictions: Array) -> Bool[Array, ""]:
     return (in_each_line(change < 0) & ~in_each_line(~(change <= 0))).any()
 
 
-class Determination(NamedTuple):
-    unsupported_rows: Bool[Array, " d1"]
-    unsupported_cols: Bool[Array, " d2"]
-    enough: Bool[Array, ""]  # observations in all
-
-    @property
-    def holds(self) -> Bool[Array, ""]:
-        return self.enough & ~self.unsupported_rows.any() & ~self.unsupported_cols.any()
-
-
-def determination(problem: Problem, matrix: Spectrum) -> Determination:
+def support(problem: Problem, matrix: Spectrum) -> Support:
     """Where the observations cannot single out this matrix.
 
-    Rank r takes r distinct observations in each row and column, and r (d1 + d2 - r) in all. Here r
-    is the rank found, which a spare component does not raise if it has vanished. If it has not,
-    it may sit on unobserved entries alone.
+    They are counted against the rank found, which a spare component does not raise if it has
+    vanished. If it has not, it may sit on unobserved entries alone, and its lines are short too.
     """
-    vanished = 1e-6 if problem.dtype == jnp.float64 else 1e-4
-    kept = (matrix.values > vanished * matrix.values[0]).astype(problem.dtype)
+    kept = (matrix.values > _VANISHED[problem.dtype.name] * matrix.values[0]).astype(problem.dtype)
     basis = Spectrum(matrix.left * kept[None], kept, matrix.right * kept[None])
     hidden, core = unseen_part(problem, basis, least=_HIDDEN, noise=0)
-
-    rank, counts = kept.sum().astype(jnp.int32), problem.support(len(kept))
     energies = (jnp.sum(x**2, axis=1) for x in (basis.left @ core, basis.right @ core.T))
-    rows, cols = (
-        (count < jnp.maximum(rank, 1)) | (hidden & (energy > _INVOLVED * energy.max()))
-        for count, energy in zip((counts.rows, counts.cols), energies, strict=True)
-    )
-    return Determination(rows, cols, counts.total >= rank * (sum(problem.shape) - rank))
+    rows, cols = (hidden & (energy > _INVOLVED * energy.max()) for energy in energies)
+    counted = problem.support(kept.sum().astype(jnp.int32), len(kept))
+    return Support(counted.short_rows | rows, counted.short_cols | cols, counted.enough)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from ..problems.counting import degrees_of_freedom
 from ..problems.factors import Factors, balanced, inner, ratio, scaled
 from ..problems.problem import Problem
 from .branching import select, when
@@ -56,7 +57,7 @@ def attempt(
     chooses = plan.ridge is None
     given = jnp.zeros(rank, problem.dtype) + (0 if plan.ridge is None else plan.ridge)
     unbounded = unbounded_share(problem) if chooses else 0
-    oversampling = problem.size / (rank * (d1 + d2 - rank))
+    oversampling = problem.size / degrees_of_freedom(problem.shape, rank)
     settled = (problem.count // float(_PLENTY * (d1 + d2))).astype(jnp.int32)
     sweeps = round(min(20, max(6, 30 / oversampling)))
 

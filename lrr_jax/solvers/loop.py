@@ -12,7 +12,7 @@ from jaxtyping import Array
 from ..problems.factors import Factors, Spectrum, add, norm, ratio, spectrum
 from ..problems.problem import Problem
 from .branching import in_any_trial, select, when
-from .diagnosis import determination, fitted, ran_away, sharpness
+from .diagnosis import fitted, ran_away, sharpness, support
 from .forward_only import forward_only
 from .options import Monitor
 from .result import History, Result, Status
@@ -131,7 +131,7 @@ def iterate(
 
 def report(problem: Problem, units: Units, run: Run) -> Result:
     """The run in the caller's units, with what the observations leave undetermined."""
-    determined = determination(lax.stop_gradient(problem), run.matrix)
+    short_rows, short_cols, enough = support(lax.stop_gradient(problem), run.matrix)
     return Result(
         units.outward(run.state.factors),
         run.status,
@@ -140,9 +140,9 @@ def report(problem: Problem, units: Units, run: Run) -> Result:
         run.residual,
         run.history._replace(objective=units.objective(run.history.objective)),
         ridge=run.state.ridge * units.ridge,
-        exact=run.fitted & determined.holds,
-        unsupported_rows=determined.unsupported_rows,
-        unsupported_cols=determined.unsupported_cols,
+        exact=run.fitted & enough & ~short_rows.any() & ~short_cols.any(),
+        unsupported_rows=short_rows,
+        unsupported_cols=short_cols,
     )
 
 

@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Float
 from ..problems.factors import ratio
 from ..problems.problem import Problem
 
-_CLEAR = 4  # a component this many times the noise's spectral norm needs no ridge
+_CLEAR = 2  # noise edges: a fit to noise starts near 0.7, and a component above this needs no ridge
 _HEAVIEST = 1.5  # ridge, over the noise's spectral norm: enough to keep a component at zero
 _LEAST_LEFT = 0.1  # the share of the observations that is taken to be left for the noise
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
@@ -17,6 +18,7 @@ from ..problems.checks import (
     positive_integer,
     require,
 )
+from ..problems.counting import degrees_of_freedom
 from ..problems.factors import Factors, balanced
 from ..problems.problem import Problem
 from .branching import select, when
@@ -120,7 +122,7 @@ def _checked(
     """The options that are traced, then the rank and the iteration limit."""
     watch, rank = monitor(problem, tolerance, metric), check_rank(rank, problem.shape)
     valid = watch.valid & positive("max_passes", max_passes)
-    if isinstance(ridge, list | tuple) or getattr(ridge, "ndim", 0):
+    if isinstance(ridge, list | tuple) or np.ndim(ridge):
         if len(each := numeric("ridge", ridge, 1)) != rank:
             raise ValueError(f"ridge must be one number or {rank} of them, not {len(each)}")
         valid &= require((each >= 0) & (each < jnp.inf), "ridge must be finite and 0 or more", each)
@@ -198,9 +200,9 @@ def _solve(
 
 def _overfitted(problem: Problem, run: Run) -> Array:
     """Whether a run without a ridge has fitted noise, or was free to."""
-    (d1, d2), rank = problem.shape, run.state.factors.u.shape[1]
+    rank = run.state.factors.u.shape[1]
     noisy = within_noise(problem, run.state.predictions, run.state.memory.weakest, rank)
-    too_few = problem.count < float(rank * (d1 + d2 - rank))
+    too_few = problem.count < float(degrees_of_freedom(problem.shape, rank))
     away = run.status == int(Status.DIVERGED)
     return (run.status != int(Status.INVALID_INPUT)) & (away | (noisy & ~run.fitted) | too_few)
 
