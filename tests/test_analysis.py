@@ -28,6 +28,19 @@ def test_metrics_equal_their_dense_definitions(seed):
     assert_allclose(lrr.spikiness(a), abs(a.matrix()).max() / np.sqrt(np.mean(a.matrix() ** 2)))
 
 
+def test_a_dense_matrix_serves_for_factors():
+    a, b = pair(0), pair(1)
+    dense = np.asarray(b.matrix())
+    for metric in lrr.relative_error, lrr.mean_squared_error:
+        assert_allclose([metric(a, dense), metric(a.matrix(), b)], metric(a, b))
+    u, s, vt = np.linalg.svd(dense)
+    assert_allclose(
+        lrr.distance(a, dense), lrr.distance(a, (u[:, :3] * s[:3] ** 0.5, vt[:3].T * s[:3] ** 0.5))
+    )
+    assert_allclose(lrr.spikiness(dense.T), lrr.spikiness(b))
+    assert_allclose(lrr.relative_error(np.ones((2, 2)), [[1, 1], [1, -1]]), 1)
+
+
 def test_metrics_are_accurate_near_rounding():
     truth, turn = pair(0), stats.ortho_group.rvs(3, random_state=0)
     near = lrr.Factors((1 + 1e-13) * truth.u @ turn, truth.v @ turn)

@@ -1,10 +1,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
+from jax.tree_util import Partial
 from numpy.testing import assert_allclose
 from reference import MODELS, case
-from scipy import special
+from scipy import special, stats
 
 import lrr_jax as lrr
 from lrr_jax.solvers.landscape import Landscape
@@ -84,6 +86,7 @@ def test_links_hold_far_into_the_tails(dtype, accuracy):
         (lambda: lrr.sensing(np.ones((3, 2, 2)), [1.0, 2]), "unequal lengths"),
         (lambda: lrr.sensing(np.full((1, 2, 2), np.inf), [1.0]), "matrices must be finite"),
         (lambda: lrr.probit(0), "sigma"),
+        (lambda: lrr.random_sensing(KEY, (3, 2), 1, 7, dtype=jnp.bfloat16), "not bfloat16"),
         (lambda: lrr.random_completion(KEY, (3, 2), 1, 7), "distinct entries"),
     ],
 )
@@ -136,3 +139,82 @@ def test_generated_signs_follow_the_link():
     x = x[problem.operator.rows, problem.operator.cols]
     agree = np.mean(np.sign(x) == problem.values)
     assert_allclose(agree, special.ndtr(abs(x) / 0.5).mean(), atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("link", "message"),
+    [
+        (jax.nn.sigmoid, "pass its logarithm"),
+        (jax.scipy.stats.norm.cdf, "pass its logarithm"),
+        (jax.scipy.stats.norm.logpdf, "symmetric"),
+        (lambda x: jnp.log(-jnp.expm1(-jnp.exp(x))), "symmetric"),
+        (lambda x: jax.nn.log_sigmoid(jnp.where(x > 0, 1e-4, 2e-4) * x), "symmetric"),
+        (special.log_expit, "jax.numpy"),
+        (lrr.probit, r"pass lrr.probit\(\)"),
+        ("probit", "must be a function"),
+    ],
+)
+def test_what_is_no_link_is_refused_also_under_jit(link, message):
+    uses = (
+        lambda: lrr.one_bit([0], [0], [1.0], (1, 1), link),
+        lambda: jax.eval_shape(lambda y: lrr.one_bit([0], [0], y, (1, 1), link), np.ones(1)),
+        lambda: lrr.random_one_bit(KEY, (3, 2), 1, 4, link=link),
+        lambda: lrr.link_constants(link, 1.0),
+    )
+    for use in uses:
+        with pytest.raises((TypeError, ValueError), match=message):
+            use()
+
+
+def shifted_cauchy(shift, x):
+    return jnp.log(0.5 + jnp.arctan(x + shift) / jnp.pi)
+
+
+def test_a_link_of_ones_own_gives_its_likelihood_and_a_traced_one_is_checked():
+    def build(shift):
+        return lrr.one_bit([0], [0], [-1.0], (1, 1), Partial(shifted_cauchy, shift))
+
+    assert_allclose(lrr.loss(build(0.0), np.full((1, 1), 2.0)), -stats.cauchy.logsf(2.0))
+    assert jax.jit(jax.vmap(build))(np.array([0.0, 1.0])).valid.tolist() == [True, False]
+
+
+def test_anything_may_stand_at_a_weight_of_zero():
+    weights, x = np.array([2.0, 0]), np.full((2, 2), 3.0)
+    matrices = np.array([np.eye(2), np.full((2, 2), np.nan)])
+    builders = {
+        8: lambda w: lrr.completion([0, -1], [0, 7], [1, np.nan], (2, 2), weights=w),
+        4 * np.logaddexp(0, -3): lambda w: lrr.one_bit([0, 1], [0, 1], [1, 0], (2, 2), weights=w),
+        12.5: lambda w: lrr.sensing(matrices, [1, np.inf], weights=w),
+    }
+    for expected, build in builders.items():
+        for problem in build(weights), jax.jit(build)(weights):
+            assert problem.valid
+            assert_allclose(lrr.loss(problem, x), expected)
+        with pytest.raises(ValueError, match="position 1"):
+            build(np.ones(2))
+
+
+def aligned(array):
+    """A copy that starts where JAX would share its memory."""
+    memory = np.zeros(array.nbytes + 64, np.uint8)
+    copy = np.ndarray(array.shape, array.dtype, memory, -memory.ctypes.data % 64)
+    copy[...] = array
+    return copy
+
+
+def test_a_problem_keeps_its_data_when_the_caller_reuses_the_buffers():
+    index, ones = aligned(np.ones(64, np.int32)), aligned(np.ones(64))
+    matrices, sigma = aligned(np.ones((64, 2, 2))), aligned(np.array(1.0))
+    view = ones.view()
+    view.flags.writeable = False
+    problems = [
+        lrr.completion(index, index, view, (2, 2), weights=pd.Series(ones, copy=False)),
+        lrr.completion(index, index, ones, (2, 2), loss=Partial(lambda s, x, y: s * x * y, sigma)),
+        lrr.one_bit(index, index, memoryview(ones), (2, 2), lrr.probit(sigma)),
+        lrr.sensing(matrices, ones, weights=ones),
+    ]
+    before = [np.array(leaf) for leaf in jax.tree.leaves(problems)]
+    for buffer in index, ones, matrices, sigma:
+        buffer[...] = 0
+    for leaf, expected in zip(jax.tree.leaves(problems), before, strict=True):
+        assert_allclose(leaf, expected, rtol=0)

@@ -1,11 +1,15 @@
 """Failure is loud, and transformations change nothing."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
+from jax.tree_util import Partial
 from numpy.testing import assert_allclose, assert_array_equal
-from reference import SHAPE, case
+from reference import SHAPE, algorithm_1, case
 
 import lrr_jax as lrr
 from lrr_jax import Status
@@ -103,3 +107,86 @@ def test_bad_options_name_their_cause(options, message):
 def test_a_bad_rank_is_refused(function, rank):
     with pytest.raises(ValueError, match="rank must be"):
         function(case("completion").problem, rank)
+
+
+def test_with_no_tolerance_the_budget_is_spent_and_the_status_is_the_last_iterates():
+    problem, truth = lrr.random_completion(KEY, SHAPE, 2, 83)
+
+    def run(step_size, tolerance):
+        start = lrr.Factors(1.1 * truth.u, truth.v)
+        return lrr.gradient_descent(problem, start, step_size=step_size, tolerance=tolerance)
+
+    for spend in (lambda step: run(step, 0)), (lambda step: jax.jit(run)(step, 0.0)):
+        results = [spend(step) for step in (0.02, 1e-5, 1e-30)]
+        assert [x.status for x in results] == [
+            Status.CONVERGED,
+            Status.OUT_OF_BUDGET,
+            Status.STALLED,
+        ]
+        assert [(x.exact, x.passes) for x in results] == [(True, 3000), *[(False, 3000)] * 2]
+
+
+def kinked(width, prediction, value):
+    """The l1 loss; with a `width`, its corner is rounded off over that."""
+    miss = prediction - value
+    return jnp.where(width > 0, jnp.sqrt(miss**2 + jnp.maximum(width, 1e-100) ** 2), abs(miss))
+
+
+@pytest.mark.parametrize("name", ["svrg", "gradient_descent", "solve"])
+def test_a_kink_is_no_stationary_point(name):
+    statuses = set()
+    for seed, width, noise in itertools.product(range(3), (0.0, 1e-14), (0, 0.1)):
+        clean, truth = lrr.random_completion(jax.random.key(seed), (30, 25), 2, 450, noise=noise)
+        cells, loss = (clean.operator.rows, clean.operator.cols), Partial(kinked, width)
+        problem = lrr.completion(*cells, clean.values, (30, 25), loss=loss)
+        start = 2 if name == "solve" else lrr.initialize(problem, 2)
+        options = {"max_attempts": 2} if name == "solve" else {}
+        result = getattr(lrr, name)(
+            *[KEY] * (name != "gradient_descent"), problem, start, **options
+        )
+        recovered = lrr.relative_error(result.factors, truth) < 1e-7
+        assert recovered or result.status in (Status.STALLED, Status.OUT_OF_BUDGET)
+        if not width:
+            assert result.status == (Status.CONVERGED if recovered else Status.STALLED)
+            assert result.exact == recovered
+        statuses.add(int(result.status))
+    assert Status.STALLED in statuses
+
+
+def test_a_schedule_counts_steps_as_optax_does_or_from_one_if_it_has_a_pole():
+    c = case("completion")
+    decay = optax.exponential_decay(0.02, 1, 0.7)
+    for schedule, sizes in (
+        (decay, 0.02 * 0.7 ** np.arange(6)),
+        (lambda t: 0.02 / t, 0.02 / np.r_[1:7]),
+    ):
+        expected = c
+        for size in sizes:
+            expected = c._replace(start=algorithm_1(expected, size, [slice(None)], [[0]])[-1])
+        options = {"batch_size": 83, "inner_steps": 3, "max_passes": 8}
+        result = lrr.svrg(KEY, c.problem, c.start, step_size=schedule, **options)
+        assert_allclose(np.vstack(result.factors), np.vstack(expected.start), atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda c: lrr.svrg(0, c.problem, c.start), r"pass jax.random.key\(0\)"),
+        (lambda c: lrr.solve(c.problem, KEY, 2), "key, the first argument"),
+        (lambda c: lrr.tune(None, c.problem, 2), "key, the first argument"),
+        (lambda c: lrr.random_completion(3, SHAPE, 2, 50), r"jax.random.key\(3\)"),
+        (lambda c: lrr.solve(jax.random.split(KEY), c.problem, 2), "one key"),
+        (lambda c: lrr.initialize((c.problem, c.start), 2), r"pair \(problem, truth\)"),
+        (lambda c: lrr.initialize(c.problem, 2, step_size=lambda t: 1), "must be a number"),
+        (lambda c: lrr.gradient_descent(c.problem, np.ones(SHAPE)), "not an array of shape"),
+        (lambda c: lrr.gradient_descent(c.problem, c.start, projection=2.0), "must be a function"),
+        (lambda c: lrr.gradient_descent(c.problem, c.start, step_size=lambda t: -1), "first step"),
+        (lambda c: lrr.minimize(KEY, c.problem, c.start, optax.adam), r"optax.adam\(1e-2\)"),
+        (lambda c: lrr.solve(KEY, c.problem, 2, ridge=[1, 2, 3]), "one number or 2"),
+        (lambda c: lrr.loss(c.problem, lrr.Result(c.start, *[0] * 5)), "pass its .factors"),
+        (lambda c: lrr.svrg(KEY, c.problem, lrr.Result(c.start, *[0] * 5)), "pass its .factors"),
+    ],
+)
+def test_a_wrong_kind_of_argument_is_named(call, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        call(case("completion"))

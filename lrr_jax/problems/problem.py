@@ -38,6 +38,12 @@ class Problem:
     axis: str | None = field(default=None, metadata={"static": True})
     first: Array | None = None
 
+    def __repr__(self) -> str:
+        kind, values = type(self.operator).__name__, self.values
+        if not hasattr(values, "dtype"):  # a tree of the same structure, such as one of axes
+            return f"Problem({kind}, shape={self.shape})"
+        return f"Problem({kind}, shape={self.shape}, size={self.size}, dtype={values.dtype})"
+
     @property
     def shape(self) -> tuple[int, int]:
         """(d1, d2)."""
