@@ -1,6 +1,7 @@
 """What each command does. JAX is imported only once the files are known to be in order."""
 
 import difflib
+import re
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
@@ -14,7 +15,7 @@ import lrr_jax as lrr
 
 from ..data.convert import to_entries
 from ..data.grid import Options, counted, listed, shown
-from ..data.long import load_entries, load_pairs
+from ..data.long import WHOLE_WITH_POINT, load_entries, load_pairs
 from ..data.sources import name_of
 from ..data.wide import Table, load_table
 from ..data.writers import check_format, write_frame, write_table
@@ -123,13 +124,18 @@ def predict(arguments: Namespace) -> None:
 def top(arguments: Namespace) -> None:
     model = _load(arguments)
     rows, fitted = pd.Index(arguments.rows).str.strip().str.normalize("NFC"), model.row_labels
-    if len(unknown := rows[~rows.isin(text := _as_text(fitted))]):
+    text = _as_text(fitted)
+    rows = _as_spelled(rows, text)
+    if len(unknown := rows[~rows.isin(text)]):
         close = difflib.get_close_matches(unknown[0], text[:100_000].tolist())
         like = listed(map(shown, close or text[:3]))
         raise ValueError(f"the model has no row {shown(unknown[0])}; it has rows such as {like}")
     best = model.top_k(_as_fitted(rows, fitted), arguments.count)
     if len(best) < arguments.count * len(rows):
         say(arguments, f"a row has fewer than {counted(arguments.count, 'unseen column')}")
+    for name in best.columns[:2]:  # so that no label is rounded, and any format can hold it
+        if best[name].dtype.kind not in "iu":
+            best[name] = _as_text(pd.Index(best[name], tupleize_cols=False))
     _write(best, arguments)
 
 
@@ -165,9 +171,22 @@ def _as_text(labels: pd.Index) -> pd.Index:
     return labels.to_flat_index().astype(str)
 
 
+def _as_spelled(asked: pd.Index, fitted: pd.Index) -> pd.Index:
+    """A label 12.0 that the model lacks stands for its 12, and 12 for its 12.0."""
+
+    def other(label: str) -> str:
+        return label.partition(".")[0] if re.fullmatch(WHOLE_WITH_POINT, label) else f"{label}.0"
+
+    new = asked[~asked.isin(fitted)].unique()
+    new = new[new.str.fullmatch(rf"-?\d+|{WHOLE_WITH_POINT}")]
+    others = new.map(other)
+    found = dict(zip(new[others.isin(fitted)], others[others.isin(fitted)], strict=True))
+    return asked.map(lambda label: found.get(label, label)) if found else asked
+
+
 def _as_fitted(asked: pd.Index, fitted: pd.Index) -> pd.Index:
     """A file holds only text, while a model fitted to a matrix or in Python has other labels."""
-    text = _as_text(asked)
+    text = _as_spelled(_as_text(asked), _as_text(fitted))
     if fitted.dtype == text.dtype:
         return text
     by_text = dict(zip(_as_text(fitted), fitted, strict=True))

@@ -10,6 +10,7 @@ import scipy.sparse
 
 from ..kernels.sort import sort_entries
 from .entries import Entries, count, counted
+from .matrices import sparse_entries
 from .notices import warn
 
 _TRIPLES = "for a long table, pass the tuple (rows, cols, values)"
@@ -81,9 +82,8 @@ def _from_table(table: Any) -> Entries:
 def _from_sparse(matrix: Any) -> Entries:
     if matrix.ndim != 2:
         raise ValueError(f"the data must have 2 dimensions, not shape {matrix.shape}")
-    stored = matrix.tocoo()  # keeps stored zeros, and repeated pairs apart
-    labels = map(pd.RangeIndex, stored.shape)
-    return Entries(stored.row, stored.col, _numbers(stored.data, "the matrix"), *labels)
+    entries = sparse_entries(matrix)
+    return dataclasses.replace(entries, values=_numbers(entries.values, "the matrix"))
 
 
 def _from_triples(triples: tuple[Any, ...]) -> Entries:

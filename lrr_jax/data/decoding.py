@@ -10,6 +10,8 @@ import re
 import sys
 import warnings
 import zlib
+from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import IO, Any
@@ -20,33 +22,75 @@ PACKERS: dict[str, Any] = {".gz": gzip, ".bz2": bz2, ".xz": lzma}
 _SIGNATURES = {".gz": rb"\x1f\x8b", ".bz2": rb"BZh\d1AY&SY", ".xz": rb"\xfd7zXZ"}
 _UNICODE = ("utf-32-le", "utf-32-be", "utf-8", "utf-16-le", "utf-16-be")  # longest mark first
 _CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1258), 874, 932, 949, 950)] + ["gb18030"]
+# The two bytes of a punctuation mark or an everyday character, in GB 2312 and in KS X 1001.
+_CHINESE, _KOREAN = rb"[\xa1\xa3\xb0-\xd7][\xa1-\xfe]", rb"[\xa1\xa3\xb0-\xc8][\xa1-\xfe]"
+_KOREAN_SHARE = 0.7  # Korean text may hold some Chinese characters too
 _BLOCK = 1 << 22
+# Tables pack to a half or a tenth. What swells further is measured before it is kept, which
+# unpacks it twice.
+_USUAL_RATIO, _SMALL = 16, 1 << 26
+_NOT_PADDING = re.compile(rb"[^\0]")
 BOM = codecs.BOM_UTF8
 
 
 def read_bytes(path: str | os.PathLike[str]) -> bytes:
     """The content of a file, or of standard input for `-`, unpacked if it is compressed."""
     if path == "-":
-        data = _read_within_limit(sys.stdin.buffer)
+        data = _join(_blocks(sys.stdin.buffer))
     else:
         with Path(path).expanduser().open("rb") as file:
             check_bytes(os.fstat(file.fileno()).st_size)
-            data = _read_within_limit(file)
+            data = _join(_blocks(file))
     for suffix, signature in _SIGNATURES.items():
         if re.match(signature, data):
             try:
-                return _read_within_limit(PACKERS[suffix].open(io.BytesIO(data)))
+                return _unpack(data, suffix)
             except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
                 raise ValueError(f"the {suffix} file is damaged or cut short ({error})") from None
     return data
 
 
-def _read_within_limit(file: IO[bytes]) -> bytes:
+def _blocks(file: IO[bytes] | gzip.GzipFile) -> Iterator[bytes]:
+    return iter(partial(file.read, _BLOCK), b"")
+
+
+def _join(blocks: Iterable[bytes]) -> bytes:
     content = io.BytesIO()
-    while block := file.read(_BLOCK):
+    for block in blocks:
         check_bytes(content.tell() + len(block))
         content.write(block)
     return content.getvalue()
+
+
+def _unpack(data: bytes, suffix: str) -> bytes:
+    trusted = max(_SMALL, _USUAL_RATIO * len(data))
+    content, size = io.BytesIO(), 0
+    for block in _unpacked_blocks(data, suffix):
+        size += len(block)
+        check_bytes(size)
+        if size <= trusted:
+            content.write(block)
+    if size <= trusted:
+        return content.getvalue()
+    content.close()
+    return _join(_unpacked_blocks(data, suffix))
+
+
+def _unpacked_blocks(data: bytes, suffix: str) -> Iterator[bytes]:
+    """A file may hold several streams. `bz2.open` and `lzma.open` drop a damaged one silently."""
+    file = io.BytesIO(data)
+    if suffix == ".gz":
+        yield from _blocks(gzip.GzipFile(fileobj=file))
+        return
+    while later := _NOT_PADDING.search(data, file.tell()):
+        file.seek(later.start())
+        stream = bz2.BZ2Decompressor() if suffix == ".bz2" else lzma.LZMADecompressor()
+        while not stream.eof:
+            packed = file.read(io.DEFAULT_BUFFER_SIZE) if stream.needs_input else b""
+            if stream.needs_input and not packed:
+                raise EOFError("it ends inside a stream")
+            yield stream.decompress(packed, _BLOCK)
+        file.seek(-len(stream.unused_data), io.SEEK_CUR)
 
 
 def to_utf8(data: bytes, encoding: str | None) -> tuple[bytes, str]:
@@ -101,10 +145,17 @@ def _guess_code_page(sample: bytes) -> str:
         letters = b"".join(runs).decode("cp1252")
         if not set(letters) & set("¹¥¯¿¾¼"):  # Central European letters, misread
             return "cp1252"
+    # They also take a few Chinese characters for Korean, whose syllables fill only a part of the
+    # range in which GB 2312 has its everyday characters.
+    pairs = re.findall(rb"[\x80-\xff].?", sample, re.DOTALL)
+    korean = sum(bool(re.fullmatch(_KOREAN, pair)) for pair in pairs) / len(pairs)
+    if korean < 1 and all(re.fullmatch(_CHINESE, x) for x in pairs) and _decodes(sample, "gb2312"):
+        return "gb18030"
+    pages = [page for page in _CODE_PAGES if page != "cp949" or korean >= _KOREAN_SHARE]
     from charset_normalizer import from_bytes
 
     words = b" ".join(re.findall(rb"[A-Za-z]*[\x80-\xff][@-\xff]*", sample))
-    match = from_bytes(words, cp_isolation=_CODE_PAGES).best()
+    match = from_bytes(words, cp_isolation=pages).best()
     return match.encoding if match and _decodes(sample, match.encoding) else "latin-1"
 
 

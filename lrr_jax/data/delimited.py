@@ -1,12 +1,11 @@
 """Delimited text: find the separator, split the text, and put new cells into it."""
 
-import csv
-import io
 import re
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import count, islice
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -15,11 +14,17 @@ import pyarrow.csv
 
 from .decoding import BOM
 from .grid import Grid
-from .limits import check_shape
+from .limits import MAX_LINE, check_columns, check_shape
 
 SEPARATORS = {"\t": "tab", "::": "::", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
 _QUOTED = rb'"[^"]*(?:""[^"]*)*"'
-_STAND_IN = b"\x1f"  # Arrow splits on one byte only
+_STAND_INS = b"\x1f\x1e\x1d\x1c\x01\x02\x03\x04"  # Arrow splits on one byte only
+
+
+class _OddRecord(NamedTuple):
+    position: int
+    width: int
+    text: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,21 +34,25 @@ class Text:
     data: bytes
     encoding: str
 
-    def split(self, separator: str | None) -> Grid:
+    def split(self, separator: str | None, *, wide: bool) -> Grid:
         data = self.data.removeprefix(BOM)
+        _check_line_lengths(data)
         separator = _chosen_separator(separator) if separator else _find_separator(data)
         data, delimiter = _regular(data, separator.encode())
         if not data.endswith((b"\n", b"\r")):
             data += b"\n"
         width, _ = _usual_width(_split_sample(_sample(data), delimiter))
+        ends = _line_ends(data, len(data))
+        _check_cells(ends, width, len(data), wide)
         try:
-            columns, widths = _parse_ragged(data, delimiter, width)
+            columns, widths = _parse_ragged(data, delimiter, width, wide)
         except pa.ArrowInvalid as error:
             _check_quotes(data, delimiter)
+            if "straddl" in str(error):  # Arrow's word for a record that outgrows its blocks
+                raise ValueError(f"a quoted cell is over the limit of {MAX_LINE:,} bytes") from None
             raise ValueError(f"cannot split the text into cells: {error}") from None
         lines = np.arange(1, len(widths) + 1, dtype=np.int32)
         if b'"' in data:
-            ends = data.count(b"\n") + data.count(b"\r") - data.count(b"\r\n")
             last = "".join(column[-1].as_py() for column in columns)
             if ends > len(widths) or last.endswith(("\n", "\r")):  # some cell holds a line end
                 _check_quotes(data, delimiter)
@@ -65,6 +74,28 @@ class Text:
             changed = _replace_fields(padded, separator, new) + old[len(content) :]
             lines[start:stop] = [changed] + [b""] * (stop - start - 1)
         return (mark + b"".join(lines)).decode()
+
+
+def _line_ends(data: bytes, stop: int) -> int:
+    if b"\r" not in data:
+        return data.count(b"\n", 0, stop)
+    return data.count(b"\n", 0, stop) + data.count(b"\r", 0, stop) - data.count(b"\r\n", 0, stop)
+
+
+def _check_line_lengths(data: bytes) -> None:
+    start = 0
+    while len(data) - start > MAX_LINE:
+        end = max(data.rfind(mark, start, start + MAX_LINE + 1) for mark in (b"\n", b"\r"))
+        if end < 0:
+            line = _line_ends(data, start) + 1
+            raise ValueError(f"line {line} is over the limit of {MAX_LINE:,} bytes (16 MiB)")
+        start = end + 1
+
+
+def _check_cells(lines: int, width: int, size: int, wide: bool) -> None:
+    """Blank and short lines are padded, so a small file may stand for any number of cells."""
+    check_columns(width)
+    check_shape(lines, width, dense=wide or lines * width > size)
 
 
 def _replace_fields(record: bytes, separator: bytes, new: Mapping[int, str]) -> bytes:
@@ -149,11 +180,14 @@ def _regular(data: bytes, separator: bytes) -> tuple[bytes, str]:
             data = data.replace(b" " + end, end).replace(end + b" ", end)
         return data.strip(b" "), " "
     if len(separator) > 1:
-        data = data.replace(separator, _STAND_IN)
+        stand_in = next((bytes([byte]) for byte in _STAND_INS if byte not in data), None)
+        if stand_in is None:
+            raise ValueError("the text is full of control characters; remove them")
+        data = data.replace(separator, stand_in)
         if b'"' in data:
-            pattern = rb'(?<![^%s\r\n ])"[^"\r\n]*"' % _STAND_IN
-            data = re.sub(pattern, lambda match: match[0].replace(_STAND_IN, separator), data)
-        separator = _STAND_IN
+            pattern = rb"(?<![^%s\r\n ])%s" % (stand_in, _QUOTED)
+            data = re.sub(pattern, lambda match: match[0].replace(stand_in, separator), data)
+        separator = stand_in
     if b'"' in data and b' "' in data:
         data = _without_padding(data, re.escape(separator.decode()))
     return data, separator.decode()
@@ -166,18 +200,19 @@ def _without_padding(data: bytes, separator: str) -> bytes:
     return text[0].as_py()
 
 
-def _parse(data: bytes, delimiter: str, width: int) -> tuple[pa.Table, dict[int, dict[int, str]]]:
-    """The records of this width as a table, and the text of the others by width and position."""
-    others: dict[int, dict[int, str]] = defaultdict(dict)
+def _parse(data: bytes, delimiter: str, width: int) -> tuple[pa.Table, list[_OddRecord]]:
+    """The records of this width as a table, and the others."""
+    others = []
 
     def set_aside(row: pyarrow.csv.InvalidRow) -> str:
-        others[row.actual_columns][row.number - 1] = row.text
+        others.append(_OddRecord(row.number - 1, row.actual_columns, row.text))
         return "skip"
 
     names = [str(j) for j in range(width)]
+    block = MAX_LINE + len(b"\r\n")
     table = pyarrow.csv.read_csv(
         pa.BufferReader(data),
-        pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 24),
+        pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=block),
         pyarrow.csv.ParseOptions(
             delimiter=delimiter,
             newlines_in_values=True,
@@ -190,25 +225,27 @@ def _parse(data: bytes, delimiter: str, width: int) -> tuple[pa.Table, dict[int,
 
 
 def _parse_ragged(
-    data: bytes, delimiter: str, width: int
+    data: bytes, delimiter: str, width: int, wide: bool
 ) -> tuple[list[pa.ChunkedArray], np.ndarray]:
     table, others = _parse(data, delimiter, width)
-    widths = np.full(len(table) + sum(map(len, others.values())), width, np.int32)
+    widths = np.full(len(table) + len(others), width, np.int32)
     if not others:
         return table.columns, widths
-    check_shape(len(widths), max(width, *others), dense=True)
-    parts, records = [], []
-    for other, texts in others.items():
-        parts.append(_parse(("\n".join(texts.values()) + "\n").encode(), delimiter, other)[0])
-        records.append(np.fromiter(texts, int))
-        widths[records[-1]] = other
+    positions = np.array([record.position for record in others])
+    widths[positions] = [record.width for record in others]
+    widest = max(record.width for record in others)
+    _check_cells(len(widths), max(width, widest), len(data), wide)
+    padded = "".join(f"{x.text}{delimiter * (widest - x.width)}\n" for x in others)
+    odd, unclosed = _parse(padded.encode(), delimiter, widest)
+    if unclosed:  # a quote has swallowed the padding
+        raise pa.ArrowInvalid("a quote is not closed")
     # Only the records up to the last odd one need sorting: for a title, almost none.
-    end = max(positions[-1] for positions in records) + 1
-    order = np.argsort(np.concatenate([*records, np.flatnonzero(widths[:end] == width)]))
+    end = positions[-1] + 1
+    order = np.argsort(np.concatenate([positions, np.flatnonzero(widths[:end] == width)]))
     blank = pa.chunked_array([pa.repeat("", len(widths))])
     columns = []
     for j in range(widths.max()):
-        pieces = [p[j] if j < p.num_columns else blank[: len(p)] for p in (*parts, table)]
+        pieces = [p[j] if j < p.num_columns else blank[: len(p)] for p in (odd, table)]
         column = pa.chunked_array([c for piece in pieces for c in piece.chunks], pa.string())
         columns.append(pa.chunked_array(column[:end].take(order).chunks + column[end:].chunks))
     return columns, widths
@@ -216,14 +253,14 @@ def _parse_ragged(
 
 def _check_quotes(data: bytes, delimiter: str) -> None:
     """Refuse a stray quote, which Arrow lets swallow the lines after it."""
-    text = io.TextIOWrapper(io.BytesIO(data), "utf-8", newline="")
-    reader = csv.reader(text, delimiter=delimiter, strict=True)
-    start = 1
-    try:
-        for _ in reader:
-            start = reader.line_num + 1
-    except csv.Error:
+    ends = re.escape(delimiter) + r"\r\n"
+    bare = rf'(?!")[^{ends}]*+'
+    quoted = r'"[^"]*+(?:""[^"]*+)*+" *+'
+    partly_quoted = rf'"[^"\r\n]*+(?:""[^"\r\n]*+)*+"[^{ends}]*+'  # within a line it does no harm
+    cells = re.match(f"(?:(?:{bare}|{quoted}|{partly_quoted})[{ends}])*+".encode(), data)
+    if cells and cells.end() < len(data):
+        line = _line_ends(data, cells.end()) + 1
         raise ValueError(
-            f"line {start}: a cell opens a quote and does not close it; "
+            f"line {line}: a cell opens a quote and does not close it; "
             'write a quote that belongs to the text as "" inside quotes'
-        ) from None
+        )

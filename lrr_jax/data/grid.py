@@ -1,12 +1,14 @@
-"""A file as cells of text, before anything is known of what they mean."""
+"""A file as cells, before anything is known of what they mean."""
 
 import unicodedata
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+
+from .typed import as_numbers, as_text, is_number
 
 _PADDING = " \t\r\n\0\x1a\xa0\u2009\u200b\u202f\u3000\ufeff"
 
@@ -31,23 +33,61 @@ class Options:
 class Grid:
     """Every record of a file, titles and empty ones too, padded to one width."""
 
-    columns: list[pa.ChunkedArray]
+    columns: list[pa.ChunkedArray]  # of any type; a cell is made text when it is asked for
     widths: np.ndarray  # of each record before padding
     lines: np.ndarray  # where each record starts, from 1
-    separator: str = ","
+    separator: str = ","  # empty for a format with typed cells
     unit: str = "line"
     names: list[str] | None = None  # where the format keeps them apart from the records
+    index: Sequence[int] = ()  # the columns that hold a saved pandas index
+    # The rest is for workbooks. `typed` has the records and the numbers (NaN for another type)
+    # that each column stores, `merged` its spans of records, `faults` what an odd word stands for.
+    typed: Mapping[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+    merged: Mapping[int, Sequence[range]] = field(default_factory=dict)
+    faults: Mapping[str, str] = field(default_factory=dict)
 
     def where(self, record: int) -> str:
         return f"{self.unit} {self.lines[record]}"
 
-    def _block(self, columns: Iterable[int], records: np.ndarray) -> pa.ChunkedArray:
-        """The cells of these ascending records, one column after another."""
+    def _pick(self, column: int, records: np.ndarray) -> pa.ChunkedArray:
+        """The cells of these ascending records."""
         first, span = records[0], records[-1] - records[0] + 1
-        picked = [self.columns[j].slice(first, span) for j in columns]
-        if span > len(records):
-            picked = [column.take(records - first) for column in picked]
-        return pa.chunked_array([chunk for column in picked for chunk in column.chunks])
+        picked = self.columns[column].slice(first, span)
+        return picked.take(records - first) if span > len(records) else picked
+
+    def _block(self, columns: Iterable[int], records: np.ndarray) -> pa.ChunkedArray:
+        """The cells as text, one column after another."""
+        chunks = (chunk for j in columns for chunk in self._pick(j, records).chunks)
+        return pa.chunked_array([c if c.type == pa.string() else as_text(c) for c in chunks])
+
+    def record(self, record: int) -> list[str]:
+        codes, words = self.cells(range(len(self.columns)), np.array([record]))
+        return words.take(codes[0]).to_pylist()
+
+    def numbers(self, columns: Sequence[int], records: np.ndarray) -> np.ndarray | None:
+        """The cells that the file stores as numbers, with NaN for others; None if it has none."""
+        typed = [j in self.typed or is_number(self.columns[j].type) for j in columns]
+        if not any(typed):
+            return None
+        block = np.full((len(records), len(columns)), np.nan)
+        for k in np.flatnonzero(typed).tolist():
+            if (j := columns[k]) in self.typed:
+                places, stored = self.typed[j]
+                numbers = np.full(len(self.widths), np.nan)
+                numbers[places] = stored
+                block[:, k] = numbers[records]
+            else:
+                block[:, k] = as_numbers(self._pick(j, records))
+        return block
+
+    def spread(self, codes: np.ndarray, column: int, records: np.ndarray) -> np.ndarray:
+        """A column's codes as labels: a merged cell names every record that it spans."""
+        if column not in self.merged:
+            return codes
+        starts, stops = np.array(sorted((x.start, x.stop) for x in self.merged[column])).T
+        span = np.searchsorted(starts, records, side="right") - 1
+        inside = (span >= 0) & (records < stops[span]) & np.isin(starts[span], records)
+        return codes[np.searchsorted(records, np.where(inside, starts[span], records))]
 
     def is_blank(self, column: int, records: np.ndarray) -> np.ndarray:
         chunks = self._block([column], records).chunks
@@ -57,10 +97,15 @@ class Grid:
         """Which word each cell of a block holds, and the distinct trimmed words."""
         if not len(records):
             return np.zeros((0, len(columns)), np.int32), pa.array([], pa.string())
-        encoded = self._block(columns, records).dictionary_encode()
+        kind = self.columns[columns[0]].type
+        if len(columns) == 1 and (pa.types.is_integer(kind) or kind == pa.float64()):
+            block = self._pick(columns[0], records)  # so that each distinct number is spelled once
+        else:
+            block = self._block(columns, records)
+        encoded = block.dictionary_encode(null_encoding="encode")
         codes = np.concatenate([chunk.indices.to_numpy() for chunk in encoded.chunks])
         raw = encoded.chunks[-1].dictionary
-        words = _composed(pc.utf8_trim(raw, _PADDING))
+        words = _composed(pc.utf8_trim(as_text(raw), _PADDING))
         if not words.equals(raw):  # spellings may have merged
             merged = words.dictionary_encode()
             codes, words = merged.indices.to_numpy()[codes], merged.dictionary

@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from .grid import Grid, Options, matches
+from .margins import CLEAR_UNIT, starts_with_units
 from .values import QUANTITY, Kind, Vocabulary
 
 ROW_NAMES = "row|user|customer|member|person|respondent|student|subject|voter"
@@ -30,7 +31,7 @@ class Head:
     """The first records with content, from which the title and the header are told."""
 
     def __init__(self, grid: Grid, records: np.ndarray, options: Options, wide: bool) -> None:
-        self.wide = wide
+        self.grid, self.records, self.options, self.wide = grid, records, options, wide
         self.widths = grid.widths[records]
         self.before_gap = np.append(np.diff(records) > 1, False)
         self.codes, words = grid.cells(range(self.widths.max()), records)
@@ -40,6 +41,7 @@ class Head:
             self.kinds[:, :2][self.kinds[:, :2] == Kind.ANSWER] = Kind.TEXT
         self.numbers = vocabulary.point[self.codes]
         self.digits = matches(words, r".*\d.*")[self.codes]
+        self.is_unit = matches(words, CLEAR_UNIT)[self.codes]
         unlike_name = rf"{QUANTITY}|[-.*]+" if wide else rf"{QUANTITY}|\PL.*"
         self.unlike_name = matches(words, unlike_name)[self.codes]
         # The later half is taken to be data, and shows which columns hold values.
@@ -67,6 +69,8 @@ class Head:
             comment = self.word(i, 0).startswith(("#", "%", "```", "sep="))
             if comment and (self.widths[i] != self.width or self.filled(i) == 1):
                 title = i + 1
+            elif self.is_over_units(i):
+                return i, True
             elif self.is_plain_header(i + 1) and not names_labels(self.word(i, 0)):
                 continue  # a title that happens to have as many cells as the table
             elif self.is_header(i):
@@ -81,6 +85,15 @@ class Head:
             ):
                 title = i + 1
         return title, last == 0 and not self.fits.any()
+
+    def is_over_units(self, i: int) -> bool:
+        """Whether this is a header above units, which could pass for a header themselves."""
+        if self.widths[i] != self.width or self.filled(i) < self.width - self.is_label[0]:
+            return False
+        units = self.is_unit[i + 1][~self.is_label]
+        if self.before_gap[i] or 2 * units.sum() < max(len(units), 1) or not self.is_header(i):
+            return False
+        return starts_with_units(self.grid, self.records[i + 1 :], self.width, self.options)
 
     def is_plain_header(self, i: int) -> bool:
         is_words = (self.kinds[i, : self.width] == Kind.TEXT).all()

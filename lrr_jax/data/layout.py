@@ -4,7 +4,7 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 
 import numpy as np
@@ -12,6 +12,8 @@ import numpy as np
 from .delimited import SEPARATORS
 from .grid import Column, Grid, Options, counted, listed, matches, shown
 from .header import Head
+from .margins import is_total, starts_with_units
+from .notices import warn
 
 _SAMPLE = 300
 
@@ -30,6 +32,10 @@ class Layout:
         name = shown(self.names[column]) if self.names[column] else column + 1
         return f"{self.grid.where(self.body[row])}, column {name}"
 
+    def without_totals(self) -> "Layout":
+        warn(f"{self.grid.where(self.body[-1])} holds totals, and is left out of the data")
+        return replace(self, body=self.body[:-1])
+
     def find(self, wanted: Sequence[Column] | Column, option: str) -> list[int]:
         """Positions of the columns that an option gives by name, position or range."""
         keys = [wanted] if isinstance(wanted, str | int) else wanted
@@ -46,6 +52,8 @@ class Layout:
         else:
             for fold in (str, str.casefold):
                 found = [j for j, name in enumerate(self.names) if fold(name) == fold(key.strip())]
+                # A saved index may have the name of a column.
+                found = [j for j in found if j not in self.grid.index] or found
                 if len(found) > 1:
                     raise ValueError(f"`{option}`: {len(found)} columns are named {key!r}")
                 if found:
@@ -61,7 +69,8 @@ class Layout:
 
 def find_layout(grid: Grid, options: Options, *, wide: bool) -> Layout:
     if grid.names is not None:
-        layout = Layout(grid, grid.names, np.arange(len(grid.widths)), [])
+        body = np.arange(len(grid.widths) if grid.names else 0)
+        layout = Layout(grid, grid.names, _without_units(grid, body, len(grid.names), options), [])
     else:
         layout = _find_parts(grid, options, wide)
     if not len(layout.body):
@@ -110,8 +119,18 @@ def _find_parts(grid: Grid, options: Options, wide: bool) -> Layout:
         while len(names) > 1 and not names[-1] and grid.is_blank(len(names) - 1, body).all():
             names.pop()
     body = _without_comments(grid, body)
+    if has_header:
+        body = _without_units(grid, body, len(names), options)
     _check_widths(grid, body, len(names), options, wide)
     return Layout(grid, names, body, notes)
+
+
+def _without_units(grid: Grid, body: np.ndarray, width: int, options: Options) -> np.ndarray:
+    if not starts_with_units(grid, body, width, options):
+        return body
+    units = listed(shown(word) for word in grid.record(body[0]) if word)
+    warn(f"{grid.where(body[0])} holds units ({units}), and is left out of the data")
+    return body[1:]
 
 
 def _with_content(grid: Grid, records: np.ndarray, first_column: int) -> np.ndarray:
@@ -148,7 +167,10 @@ def _check_widths(grid: Grid, body: np.ndarray, width: int, options: Options, wi
             f"{problem(long[0])}; quote cells that hold the separator, "
             f"or set `separator` or `header`{choose}"
         )
-    if len(short := body[grid.widths[body] < width]):
+    short = body[grid.widths[body] < width]
+    if len(short) and short[-1] == body[-1] and is_total(grid.record(body[-1])[0]):
+        short = short[:-1]  # it gets its own warning
+    if len(short):
         if wide and grid.separator == " ":
             raise ValueError(f"{problem(short[0])}; write NA in each gap, or set `separator`")
         others = f", as in {counted(len(short) - 1, 'later line')}" if len(short) > 1 else ""

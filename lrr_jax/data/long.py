@@ -1,23 +1,31 @@
 """Long files: one line for each entry, with its row, its column and its value."""
 
+import re
 import warnings
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from .arrays import arrow_column
 from .entries import Entries
-from .grid import Options, counted, listed, matches
-from .header import COLUMN_NAMES, ROW_NAMES, is_named
+from .grid import Options, counted, listed, matches, shown
+from .header import COLUMN_NAMES, ROW_NAMES, is_named, names_labels
 from .layout import Layout, find_layout
+from .limits import check_columns
+from .margins import is_summary, is_total
 from .matrices import dense_entries, without_markers
-from .sheets import stored_index
 from .sources import FilePath, lay_out, naming, open_source
-from .values import Vocabulary, read_values
+from .values import Values, Vocabulary, read_values
 
 _VALUE_NAMES = "value|val|rating|score|vote|answer|star|count|play|label|data"
 _ROLES = {"row": ROW_NAMES, "column": COLUMN_NAMES, "value": _VALUE_NAMES}
+_LINE_NAMES = r"(row|line|record|entry|obs|rating)[ _.-]?(id|no|number)|id|idx|index|line|record"
+WHOLE_WITH_POINT = r"-?\d+\.0+"  # how pandas writes ids from a column that had gaps
+_SUMMARY_ROWS = 4  # such as a total, a mean and a count, one below the other
+_ROUNDING = 1e-3  # by which a total, as it is shown, may miss the sum
 
 
 def load_entries(path: FilePath, options: Options) -> tuple[Entries, list[str]]:
@@ -26,14 +34,9 @@ def load_entries(path: FilePath, options: Options) -> tuple[Entries, list[str]]:
         source = _open_long(path, options, 3)
         if isinstance(source, Entries):
             return replace(source, values=without_markers(source.values, options)), []
-        layout, (row, col, value) = source, _choose_columns(source, options, 3)
-        codes, words = layout.grid.value_cells(value, layout.body)
-        values = read_values(
-            codes,
-            Vocabulary(words, options),
-            layout.grid.separator,
-            lambda i, _: layout.where(i, value),
-        )
+        row, col, value = chosen = _choose_columns(source, options, 3)
+        layout = _without_totals(source, chosen, options)
+        values = _values(layout, value, options)
         (rows, row_labels), (cols, col_labels) = _labels(layout, row), _labels(layout, col)
         entries = Entries(rows, cols, values.numbers[:, 0], row_labels, col_labels)
         guessed = options.columns is None and len(layout.names) > 3
@@ -44,6 +47,41 @@ def load_entries(path: FilePath, options: Options) -> tuple[Entries, list[str]]:
             )
         notes = layout.notes + values.notes + _look_alikes(row_labels) + _look_alikes(col_labels)
         return entries, notes
+
+
+def _values(layout: Layout, column: int, options: Options) -> Values:
+    codes, words = layout.grid.value_cells(column, layout.body)
+    stored = layout.grid.numbers([column], layout.body)
+    return read_values(
+        codes, Vocabulary(words, options), layout.grid, stored, lambda i, _: layout.where(i, column)
+    )
+
+
+def _without_totals(layout: Layout, chosen: list[int], options: Options) -> Layout:
+    for _ in range(_SUMMARY_ROWS):
+        if len(layout.body) > 1 and _ends_with_totals(layout, chosen, options):
+            layout = layout.without_totals()
+    return layout
+
+
+def _ends_with_totals(layout: Layout, chosen: list[int], options: Options) -> bool:
+    """A row or a column may be called Total, so the word alone does not settle it."""
+    grid, last = layout.grid, layout.body[-1]
+    cells = grid.record(last)
+    labels = [cells[j] for j in chosen[:2]]
+    if any(last in span[1:] for j in chosen[:2] for span in grid.merged.get(j, ())):
+        return False  # its label stands further up
+    lacks_label = not all(label.strip("-") for label in labels)
+    is_cut_short = grid.widths[last] <= max(chosen)
+    if any(map(is_summary, cells)) and lacks_label:
+        return True
+    if any(map(is_total, labels)) and (is_cut_short or all(map(is_summary, labels))):
+        return True
+    may_be = not any(labels) or any(map(is_total, labels))
+    if not may_be or len(chosen) < 3 or len(layout.body) < 3:
+        return False
+    values = _values(layout, chosen[2], options).numbers[:, 0]
+    return bool(np.isclose(np.nansum(values[:-1]), values[-1], rtol=_ROUNDING, atol=0))
 
 
 def load_pairs(
@@ -59,6 +97,7 @@ def load_pairs(
         if options.columns is None and len(set(names) & set(layout.names)) == 2:
             options = replace(options, columns=names)
         chosen = _choose_columns(layout, options, 2)
+        layout = _without_totals(layout, chosen, options)
         rows, cols = (labels[codes] for codes, labels in (_labels(layout, j) for j in chosen))
         return rows, cols, layout.notes
 
@@ -82,19 +121,25 @@ def _settle_header(layout: Layout, options: Options, fitted: tuple[pd.Index, pd.
 def _open_long(path: FilePath, options: Options, count: int) -> Entries | Layout:
     source = open_source(path, options)
     if isinstance(source, np.ndarray):
-        ids = source[:, :2]
-        is_list = count <= source.shape[1] <= 4 and np.all((ids == np.round(ids)) & (ids >= 0))
+        is_list = count <= source.shape[1] <= 4 and _are_ids(source[:, :2])
         if not is_list and options.columns is None:
             return dense_entries(source)
-        source = pa.table(list(source.T), names=[""] * source.shape[1])
+        check_columns(source.shape[1])
+        source = source.view(np.uint8) if source.dtype == bool else source
+        source = pa.table(list(map(arrow_column, source.T)), names=[""] * source.shape[1])
     if isinstance(source, Entries):
         if options.columns is not None:
             raise ValueError("`columns` does not apply to a sparse matrix")
         return source
-    if isinstance(source, pa.Table):  # pandas stores its index last
-        index = [source.column_names.index(name) for name in stored_index(source)]
-        source = source.select(index + [j for j in range(source.num_columns) if j not in index])
     return lay_out(source, options, wide=False)
+
+
+def _are_ids(numbers: np.ndarray) -> bool:
+    if numbers.dtype.kind == "f" and not np.all(
+        np.isfinite(numbers) & (numbers == numbers.round())
+    ):
+        return False
+    return bool(np.all(numbers >= 0))
 
 
 def _choose_columns(layout: Layout, options: Options, count: int) -> list[int]:
@@ -130,34 +175,71 @@ def _usual_columns(layout: Layout, count: int) -> list[int]:
     row, col, value = (
         next((j for j in free if is_named(names[j], role)), None) for role in _ROLES.values()
     )
-    if row is not None and col is not None and {row, col} != set(free[:2]):
-        free = [row, col] + [j for j in free if j not in (row, col)]
+    third_is_value = len(free) < 3 or is_named(names[free[2]], _VALUE_NAMES)
+    if row is not None and col is not None:
+        rest = [j for j in free if j not in (row, col)]
+        if {row, col} != set(free[:2]):  # what stood before them may be an id or a time
+            rest.sort(key=lambda j: j in layout.grid.index or names_labels(names[j]))
+        free = [row, col, *rest]
+    elif value in free[:2] and (row, col) != (None, None) and not third_is_value:
+        other = next(j for j in free if j not in (row, col, value))  # as in rating, title, user
+        free = [other if j is None else j for j in (row, col, value)]
     if value is not None and value in free[3:] and not is_named(names[free[2]], _VALUE_NAMES):
         free.insert(2, value)
     return free[:count]
 
 
 def _is_margin(layout: Layout, column: int) -> bool:
-    """Whether a column is empty, or the index that pandas or R put before the data."""
-    name = layout.names[column]
+    """Whether a column is empty, or an index from pandas or R that only numbers the lines."""
+    name, *later = layout.names[column:]
     codes, words = layout.grid.cells([column], layout.body[:1000])
+    if not name and matches(words, "").all():
+        return True
+    is_saved = column in layout.grid.index
+    if is_saved and name and name in later:  # a copy of a column
+        return True
+    lacks_row = not any(is_named(other, ROW_NAMES) for other in later)
+    if lacks_row and is_named(later[0], COLUMN_NAMES) and is_named(later[1], _VALUE_NAMES):
+        return False  # as in item, rating, time: nothing else can be the row
     is_index = name.startswith(("Unnamed: ", "__index_level")) or (not name and any(layout.names))
-    is_empty = not name and bool(matches(words, "").all())
-    return is_empty or (is_index and len(words) == len(codes))
+    is_index |= is_saved and bool(re.fullmatch(_LINE_NAMES, name, re.IGNORECASE))
+    return is_index and (len(words) == len(codes) or _counts_up(codes[:, 0], words))
+
+
+def _counts_up(codes: np.ndarray, words: pa.Array) -> bool:
+    """Whether these are the row numbers of frames that were put one below the other."""
+    if not matches(words, r"\d{1,18}").all():
+        return False
+    numbers = words.cast(pa.int64()).to_numpy()[codes]
+    return bool(np.all((np.diff(numbers) == 1) | (numbers[1:] == 0)) and numbers.any())
 
 
 def _look_alikes(labels: pd.Index) -> list[str]:
+    notes = []
     folded = labels.str.lower()
-    if folded.equals(labels) or folded.is_unique:
-        return []
-    return [f"different labels, though alike: {listed(labels[folded.duplicated(keep=False)])}"]
+    if (pointed := labels.str.fullmatch(WHOLE_WITH_POINT)).any():
+        folded = folded.where(~pointed, labels.str.replace(r"\.0+$", "", regex=True))
+        example = labels[pointed][0]
+        notes.append(f"labels are text, so {example} is not {example.partition('.')[0]}")
+    if not folded.equals(labels) and not folded.is_unique:
+        alike = labels[folded.duplicated(keep=False)]
+        notes.append(f"different labels, though alike: {listed(alike)}")
+    return notes
 
 
 def _labels(layout: Layout, column: int) -> tuple[np.ndarray, pd.Index]:
     codes, words = layout.grid.cells([column], layout.body)
-    if (blank := matches(words, "")).any():
-        where = layout.where(int(blank[codes[:, 0]].argmax()), column)
+    codes = layout.grid.spread(codes[:, 0], column, layout.body)
+    if column in layout.grid.merged:  # the empty word may have gone
+        codes, used = pd.factorize(codes)
+        words = words.take(used)
+    faults = layout.grid.faults
+    if (bad := np.asarray(pc.is_in(words, pa.array(["", *faults])))).any():
+        row = int(bad[codes].argmax())
+        word = words[codes[row]].as_py()
+        cause = f"{shown(word)} is {faults[word]}; correct it" if word else "is empty; fill it in"
         raise ValueError(
-            f"{where}: the label is empty; fill it in, remove the line, or choose other `columns`"
+            f"{layout.where(row, column)}: the label {cause}, remove the line, "
+            "or choose other `columns`"
         )
-    return codes[:, 0], pd.Index(words.to_pandas(), name=layout.names[column] or None)
+    return codes, pd.Index(words.to_pandas(), name=layout.names[column] or None)

@@ -1,67 +1,35 @@
-"""Formats with typed cells, Parquet and xlsx, as grids of text and back."""
+"""Workbooks: choosing a sheet, and saving a copy with its gaps filled or a new one."""
 
-import importlib
 import io
+import math
 import re
 import warnings
-import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import closing
+from contextlib import contextmanager
 from dataclasses import dataclass
-from datetime import datetime, time
-from types import ModuleType
 from typing import Any, BinaryIO
 
-import numpy as np
 import pandas as pd
-import pyarrow as pa
 
-from .grid import Grid, listed
-from .limits import check_bytes, check_shape
+from .archives import check_members, open_archive
+from .grid import Grid, counted, listed, shown
+from .notices import warn
+from .sheet_cells import MAX_COLUMNS, MAX_ROWS, SheetCells, openpyxl
+from .typed import EXACT_INTEGERS
+
+MAX_TEXT = 32_767  # characters in a cell
+MAX_SPANNED = 2_000_000  # cells under merges and links, each of which openpyxl makes an object
+_PROLOGUE = 1 << 12  # bytes at the start of a part, in which a document type would stand
+_STRICT = b"purl.oclc.org/ooxml/spreadsheetml"
 
 
-def require(module: str, purpose: str) -> ModuleType:
+@contextmanager
+def _reading() -> Iterator[None]:
     try:
-        return importlib.import_module(module)
-    except ImportError:
-        raise ImportError(f"{purpose} need {module}: pip install 'lrr-jax[formats]'") from None
-
-
-def parquet() -> ModuleType:
-    return require("pyarrow.parquet", "Parquet files")
-
-
-def openpyxl() -> ModuleType:
-    return require("openpyxl", ".xlsx files")
-
-
-def read_parquet(data: bytes) -> pa.Table:
-    file = parquet().ParquetFile(pa.BufferReader(data))
-    check_shape(file.metadata.num_rows, file.metadata.num_columns, dense=True)
-    return file.read()
-
-
-def stored_index(table: pa.Table) -> list[str]:
-    """The columns in which pandas saved a frame's index."""
-    index = (table.schema.pandas_metadata or {}).get("index_columns", [])
-    return [name for name in index if name in table.column_names]
-
-
-def split_arrow(table: pa.Table) -> Grid:
-    def text(column: pa.ChunkedArray) -> pa.ChunkedArray:
-        if pa.types.is_floating(column.type):
-            whole = column.to_numpy()
-            if np.all((whole == np.round(whole)) & (np.abs(whole) < 2**53)):
-                column = column.cast(pa.int64())  # an id must not turn into 1e+10
-        try:
-            return column.cast(pa.string()).fill_null("")
-        except pa.ArrowException:
-            return pa.chunked_array([[str(cell) for cell in column.to_pylist()]], pa.string())
-
-    widths, rows = np.full(len(table), table.num_columns), np.arange(1, len(table) + 1)
-    return Grid(
-        [text(c) for c in table.columns], widths, rows, unit="row", names=table.column_names
-    )
+        with warnings.catch_warnings(action="ignore"):  # about styles and extensions
+            yield
+    except (AttributeError, TypeError, ValueError) as error:  # how openpyxl meets odd XML
+        raise ValueError(f"the workbook is damaged ({error.__cause__ or error})") from None
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,90 +37,101 @@ class Workbook:
     data: bytes
     sheet: str | None
 
-    def _open(self, **how: bool) -> tuple[Any, Any]:
-        with warnings.catch_warnings(action="ignore"):  # about styles and extensions
-            book = openpyxl().load_workbook(io.BytesIO(self.data), **how)
-        names = [sheet.title for sheet in book.worksheets]
-        if self.sheet is not None and self.sheet not in names:
-            raise ValueError(f"`sheet`: there is no sheet {self.sheet!r}, only {listed(names)}")
-        return book, book[self.sheet or self._sheets_with_data(book)[0]]
-
-    @staticmethod
-    def _sheets_with_data(book: Any) -> list[str]:
-        def is_used(sheet: Any) -> bool:
-            if book.read_only:
-                sheet.reset_dimensions()  # the declared size is often wrong
-            # A cover sheet with a few lines of text is not a table.
-            filled = (sum(cell is not None for cell in row) for row in sheet.values)
-            return sheet.sheet_state == "visible" and any(count > 1 for count in filled)
-
-        return [sheet.title for sheet in book.worksheets if is_used(sheet)] or book.sheetnames[:1]
-
-    def _rows(self, *, results: bool) -> Iterator[tuple[Any, ...]]:
-        book, sheet = self._open(read_only=True, data_only=results)
-        with closing(book):
-            if results and self.sheet is None and len(used := self._sheets_with_data(book)) > 1:
-                warnings.warn(
-                    f"read the first of the sheets {listed(used)}; set `sheet` for another",
-                    stacklevel=2,
-                )
-            sheet.reset_dimensions()
-            yield from sheet.rows
-
     def split(self) -> Grid:
-        with zipfile.ZipFile(io.BytesIO(self.data)) as archive:
-            check_bytes(sum(item.file_size for item in archive.infolist()))
-            parts = [name for name in archive.namelist() if name.startswith("xl/worksheets/")]
-            has_formulas = any(re.search(rb"[<:]f[ >]", archive.read(name)) for name in parts)
-        rows = [[_text(cell) for cell in row] for row in self._rows(results=True)]
-        if has_formulas:  # one that was never calculated is not a gap
-            for row, cells in zip(rows, self._rows(results=False), strict=True):
-                for j, cell in enumerate(cells):
-                    if row[j] is None and cell.data_type == "f":
-                        row[j] = str(cell.value)
-        width = max(map(len, rows), default=0)
-        check_shape(len(rows), width, dense=True)
-        columns = [
-            pa.chunked_array([[row[j] or "" if j < len(row) else "" for row in rows]], pa.string())
-            for j in range(width)
-        ]
-        return Grid(columns, np.full(len(rows), width), np.arange(1, len(rows) + 1), unit="row")
+        sheets = self._sheets()
+        chosen = self._choices(sheets)
+        if len(chosen) > 1:
+            warn(f"read the first of the sheets {listed(chosen)}; set `sheet` for another")
+        return sheets[chosen[0]].grid()
+
+    def _sheets(self) -> dict[str, SheetCells]:
+        library = openpyxl()
+        with open_archive(self.data) as archive:
+            check_members(archive)
+            for name in archive.namelist():
+                # The format forbids one, as its entities could expand past every limit.
+                is_xml = name.endswith((".xml", ".rels"))
+                if is_xml and b"<!DOCTYPE" in archive.open(name).read(_PROLOGUE):
+                    raise ValueError(f"the workbook is damaged ({name} has a document type)")
+            settings = archive.read("xl/workbook.xml")
+        if _STRICT in settings:
+            raise ValueError("this is a Strict Open XML workbook; save it as an ordinary .xlsx")
+        with _reading():
+            reader = library.reader.excel.ExcelReader(io.BytesIO(self.data), read_only=True)
+            reader.read()
+        if lost := [s.name for s in reader.parser.sheets if s.id and s.name not in reader.wb]:
+            raise ValueError(f"the workbook is damaged (it lacks the sheet {lost[0]!r})")
+        if not reader.wb.worksheets:
+            raise ValueError("the workbook has no sheet of cells")
+        stale = bool(re.search(rb"fullCalcOnLoad=.(1|true)", settings))
+        return {sheet.title: SheetCells(sheet, stale) for sheet in reader.wb.worksheets}
+
+    def _choices(self, sheets: Mapping[str, SheetCells]) -> list[str]:
+        if self.sheet is not None:
+            if self.sheet not in sheets:
+                only = listed(sheets)
+                raise ValueError(f"`sheet`: there is no sheet {self.sheet!r}, only {only}")
+            return [self.sheet]
+        visible = [name for name, sheet in sheets.items() if sheet.is_visible]
+        return [name for name in visible if sheets[name].has_table()] or [*visible, *sheets][:1]
 
     def replace(self, cells: Mapping[int, Mapping[int, object]], file: BinaryIO) -> None:
         """Save the workbook with `cells[row][column]` put in."""
-        book, sheet = self._open(rich_text=True)
+        library, sheets = openpyxl(), self._sheets()
+        if sum(sheet.spanned() for sheet in sheets.values()) > MAX_SPANNED:
+            raise ValueError(
+                f"the workbook's merges and links are over the limit of {MAX_SPANNED:,} cells "
+                "for saving it again; write .csv or .parquet"
+            )
+        with _reading():
+            book = library.load_workbook(io.BytesIO(self.data), rich_text=True)
+        sheet, hidden = book[self._choices(sheets)[0]], 0
         for row, new in cells.items():
             for column, value in new.items():
                 cell = sheet.cell(row + 1, column + 1)
-                if not isinstance(cell, openpyxl().cell.MergedCell):
-                    cell.value = value
+                if isinstance(cell, library.cell.MergedCell):
+                    hidden += 1
+                    continue
+                cell.value = value
+                if cell.is_date:  # the gap's format would turn the number into a date
+                    cell.number_format = "General"
+        if hidden:
+            warn(f"{counted(hidden, 'gap')} under merged cells could not be filled")
+        for sheet in book.worksheets:
+            for cell in sheet._cells.values():  # `iter_rows` would create all the absent ones
+                _keep_digits(cell)
         book.save(file)
 
 
-def _text(cell: Any) -> str | None:
-    value = cell.value
-    if value is None:
-        return "" if cell.data_type == "str" else None
-    if isinstance(value, datetime) and value.time() == time():
-        return str(value.date())
-    if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
-        value = int(value)
-    if type(value) is int and re.fullmatch("00+", cell.number_format):
-        return str(value).zfill(len(cell.number_format))  # a label, as the sheet shows it
-    return str(value)
+def _keep_digits(cell: Any) -> Any:
+    """openpyxl writes 16 digits of a number, and a float may need 17."""
+    number = cell.value
+    if isinstance(number, int | float) and cell.data_type == "n" and math.isfinite(number):
+        cell.value = str(number).removesuffix(".0")
+        cell.data_type = "n"
+    return cell
 
 
 def write_workbook(frame: pd.DataFrame, file: BinaryIO, *, header: bool) -> None:
-    if len(frame) + header > 2**20 or frame.shape[1] > 2**14:
+    if len(frame) + header > MAX_ROWS or frame.shape[1] > MAX_COLUMNS:
         raise ValueError("a sheet holds 1,048,576 x 16,384 cells at most; write .csv or .parquet")
+    for _, column in frame.items():
+        for text in (column.name, *column):
+            if isinstance(text, str) and len(text) > MAX_TEXT:
+                raise ValueError(
+                    f"{shown(text)} is longer than the {MAX_TEXT:,} characters that a cell holds; "
+                    "write .csv or .parquet"
+                )
     cells = openpyxl().cell
     book = openpyxl().Workbook(write_only=True)
     sheet = book.create_sheet()
 
     def cell(value: object) -> Any:
+        if isinstance(value, int) and abs(value) >= EXACT_INTEGERS:
+            value = str(value)  # a spreadsheet would round this label
         if not isinstance(value, str):
-            return None if pd.isna(value) else value
-        text = cells.WriteOnlyCell(sheet, cells.cell.ILLEGAL_CHARACTERS_RE.sub("\ufffd", value))
+            return None if pd.isna(value) else _keep_digits(cells.WriteOnlyCell(sheet, value))
+        text = cells.WriteOnlyCell(sheet, re.sub(r"[\0-\x08\x0b-\x1f]", _escaped, value))
         text.data_type = "s"  # or =1+1 would become a formula
         return text if value else None
 
@@ -161,3 +140,8 @@ def write_workbook(frame: pd.DataFrame, file: BinaryIO, *, header: bool) -> None
     for row in frame.itertuples(index=False, name=None):
         sheet.append([cell(value) for value in row])
     book.save(file)
+
+
+def _escaped(control: re.Match[str]) -> str:
+    """A control character as the format spells it, since XML cannot hold one."""
+    return f"_x{ord(control[0]):04X}_"

@@ -13,13 +13,15 @@ from typing import TypeAlias
 import numpy as np
 import pyarrow as pa
 
+from .arrays import read_npy, read_npz
 from .decoding import read_bytes, to_utf8
 from .delimited import SEPARATORS, Text
 from .entries import Entries
 from .grid import Options
 from .layout import Layout, find_layout
-from .matrices import is_market, read_market, read_npy, read_npz
-from .sheets import Workbook, read_parquet, split_arrow
+from .market import is_market, read_market
+from .parquet import read_parquet, split_arrow
+from .sheets import Workbook
 
 FilePath = str | os.PathLike[str]
 Cells: TypeAlias = Text | Workbook | pa.Table
@@ -30,9 +32,23 @@ _DAMAGE = (  # how the libraries say that a file is broken
 )
 _FOREIGN = {
     rb"\xd0\xcf\x11\xe0": "an old or locked Excel workbook; save it as .xlsx or .csv",
+    rb"\x89HDF\r\n": "an HDF5 file; save it as .parquet or .csv",
+    rb"ARROW1\0\0": "an Arrow or Feather file; save it as .parquet",
+    rb"PARE[\x00-\x08\x10-\x1f]": "an encrypted Parquet file; save it without encryption",
+    rb"\x80[\x04\x05]\x95": "a pickle, which is not safe to load; save it as .parquet or .csv",
+    rb"SQLite format 3\0": "an SQLite database; export the table as .csv",
+    rb"%PDF-\d": "a PDF; save the table as .csv",
+    rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a": "packed with zstd, 7-Zip or RAR; unpack it",
+    rb"(?s).{257}ustar(\0|  \0)": "a tar archive; unpack it",
     rb"MATLAB \d": "a MATLAB file; load it with scipy.io.loadmat, or save it as .csv",
     rb'\s*(\[\s*[\[{]|\{\s*")': "JSON; save it as .csv",
     rb"(?i)\s*<(!doctype|html|\?xml)": "HTML or XML; save it as .csv",
+}
+_SIGNATURE_BYTES = 300  # the tar signature stands furthest in
+_OTHER_ARCHIVES = {  # by a member that each has
+    "xl/workbook.bin": "a binary Excel workbook; save it as .xlsx or .csv",
+    "META-INF/manifest.xml": "an OpenDocument file; save it as .xlsx or .csv",
+    "model.json": "a saved model, which `lrr.load`, `lrr predict` and `lrr top` read",
 }
 
 
@@ -53,6 +69,8 @@ def naming(path: FilePath) -> Iterator[None]:
 def _unpacking() -> Iterator[None]:
     try:
         yield
+    except MemoryError:  # Arrow's is also an ArrowException, but no fault of the file
+        raise
     except _DAMAGE as error:
         raise ValueError(f"the file is damaged or cut short ({error})") from None
 
@@ -64,26 +82,37 @@ def open_source(path: FilePath, options: Options) -> Cells | np.ndarray | Entrie
             return read_npy(data)
         if re.match(rb"PAR1[\x00-\x08\x10-\x1f]", data):
             return read_parquet(data)
-        if data.startswith(b"PK\x03\x04"):
-            names = zipfile.ZipFile(io.BytesIO(data)).namelist()
-            if "xl/workbook.xml" in names:
-                return Workbook(data, options.sheet)
-            if all(name.endswith(".npy") for name in names):
-                return read_npz(data, options.sheet)
-            raise ValueError("this is a zip archive, but not .xlsx or .npz; unpack or convert it")
+        if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+            return _open_zip(data, options.sheet)
         for signature, what in _FOREIGN.items():
-            if re.match(signature, data[:100]):
+            if re.match(signature, data[:_SIGNATURE_BYTES]):
                 raise ValueError(f"this is {what}")
         text = Text(*to_utf8(data, options.encoding))
         return read_market(text.data) if is_market(text.data) else text
 
 
+def _open_zip(data: bytes, sheet: str | None) -> Cells | np.ndarray | Entries:
+    names = zipfile.ZipFile(io.BytesIO(data)).namelist()
+    if "xl/workbook.xml" in names:
+        return Workbook(data, sheet)
+    if all(name.endswith(".npy") for name in names):
+        return read_npz(data, sheet)
+    for member, what in _OTHER_ARCHIVES.items():
+        if member in names:
+            raise ValueError(f"this is {what}")
+    raise ValueError("this is a zip archive, but not .xlsx or .npz; unpack or convert it")
+
+
 def lay_out(source: Cells, options: Options, *, wide: bool) -> Layout:
     if not isinstance(source, Text):
         with _unpacking():
-            grid = source.split() if isinstance(source, Workbook) else split_arrow(source)
+            if isinstance(source, Workbook):
+                grid = source.split()
+            else:  # bare row numbers must not shift the positions in a long file's `columns`
+                row_numbers = wide or options.columns is None
+                grid = split_arrow(source, index_first=not wide, row_numbers=row_numbers)
         return find_layout(grid, options, wide=wide)
-    grid = source.split(options.separator)
+    grid = source.split(options.separator, wide=wide)
     layout = find_layout(grid, options, wide=wide)
     separator = SEPARATORS.get(grid.separator, grid.separator)
     layout.notes.insert(0, f"text: {source.encoding}, split at {separator}")

@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .grid import Options, matches, shown
+from .grid import Grid, Options, matches, shown
 
 MISSING = ("na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none", "?")
 YES_NO = {"yes": "no", "y": "n", "true": "false", "t": "f", "yea": "nay", "aye": "no"}
@@ -112,33 +112,49 @@ class Values:
 
 
 def read_values(
-    codes: np.ndarray, vocabulary: Vocabulary, separator: str, where: Callable[[int, int], str]
+    codes: np.ndarray,
+    vocabulary: Vocabulary,
+    grid: Grid,
+    stored: np.ndarray | None,
+    where: Callable[[int, int], str],
 ) -> Values:
-    """Read every cell of a block, or say which cannot be read and why."""
+    """Read every cell of a block, or say which cannot be read and why.
+
+    `stored` has the cells that the file holds as numbers, which no decimal mark can change.
+    """
     kinds = vocabulary.kinds[codes]
+    is_text = np.ones(codes.shape[1], bool) if stored is None else np.isnan(stored)
+    remedy = "correct it, name it with `missing`, or choose other `columns`"
 
     def refuse(bad: np.ndarray, cause: str) -> None:
         if bad.any():
             i, j = np.unravel_index(bad.argmax(), bad.shape)
-            word = vocabulary.words[codes[i, j]]
+            word = vocabulary.words[codes[i, j]].as_py()
             hint = " (if this line names the columns, set `header`)"
             hint *= bool(i == 0 and kinds[i, j] != Kind.NUMBER)
+            if word in grid.faults:
+                cause, hint = f"is not a number but {grid.faults[word]}; {remedy}", ""
             raise ValueError(f"{where(int(i), int(j))}: {shown(word)} {cause}{hint}")
 
     answers = (kinds == Kind.ANSWER).sum(0) > (kinds == Kind.NUMBER).sum(0)
     stray = (kinds > Kind.MISSING) & (kinds != np.where(answers, Kind.ANSWER, Kind.NUMBER))
-    remedy = "correct it, name it with `missing`, or choose other `columns`"
     refuse(stray & ~answers, f"is not a number; {remedy}")
     refuse(stray, f"is neither yes nor no; {remedy}")
 
-    commas = _find_decimal_commas(codes, vocabulary, separator, refuse)
-    numbers = np.where(commas, vocabulary.comma[codes], vocabulary.point[codes])
+    commas = _find_decimal_commas(codes, is_text, vocabulary, grid.separator, refuse)
+    commas &= np.atleast_2d(is_text).any(0)
+    numbers = np.where(commas & is_text, vocabulary.comma[codes], vocabulary.point[codes])
     for mark, columns in (("comma", commas), ("point", ~commas)):
         unread = (kinds == Kind.NUMBER) & np.isnan(numbers) & columns
         refuse(unread, f"is not a number with a decimal {mark}; correct it, or set `decimal`")
     _, markers = read_markers(vocabulary.options)
     numbers[:, answers] = vocabulary.yes[codes[:, answers]]
-    numbers[(kinds <= Kind.MISSING) | np.isin(numbers, markers)] = np.nan
+    # The spelling of a single-precision -999.9 matches that marker, although its value does not.
+    is_gap = (kinds <= Kind.MISSING) | np.isin(numbers, markers)
+    if stored is not None:
+        np.copyto(numbers, stored, where=~is_text)
+        is_gap |= np.isin(stored, markers)
+    numbers[is_gap] = np.nan
     refuse(np.isinf(numbers), "is not finite; correct it, or name it with `missing`")
 
     gaps = np.bincount(codes[np.isnan(numbers)])
@@ -151,6 +167,7 @@ def read_values(
 
 def _find_decimal_commas(
     codes: np.ndarray,
+    is_text: np.ndarray,
     vocabulary: Vocabulary,
     separator: str,
     refuse: Callable[[np.ndarray, str], None],
@@ -162,16 +179,20 @@ def _find_decimal_commas(
         return np.full(codes.shape[1], decimal == ",")
     number = vocabulary.kinds == Kind.NUMBER
     point, comma = vocabulary.point, vocabulary.comma
-    votes = (number & np.isnan(point))[codes].sum(0) - (number & np.isnan(comma))[codes].sum(0)
+
+    def cells(words: np.ndarray) -> np.ndarray:
+        return words[codes] & is_text
+
+    votes = cells(number & np.isnan(point)).sum(0) - cells(number & np.isnan(comma)).sum(0)
     if votes.any():
         return np.where(votes == 0, votes.sum() > 0, votes > 0)
     # Only cells such as 1,234 and 1.234 are left. Commas between cells imply a decimal point.
     doubtful = number & ((point < comma) | (point > comma))
     if separator != "," and doubtful.any():
-        hundreds = ((point == comma) & (np.abs(point) >= 100))[codes].any(0)
+        hundreds = cells((point == comma) & (np.abs(point) >= 100)).any(0)
         suspect = (np.abs(point) > np.abs(comma))[codes] | hundreds | (separator == ";")
         refuse(
-            doubtful[codes] & suspect,
+            cells(doubtful) & suspect,
             "may have a decimal mark or a thousands mark; set `decimal` to '.' or ','",
         )
     return np.zeros(codes.shape[1], bool)

@@ -1,11 +1,12 @@
 """Wide files: a table with gaps, among whose columns some hold labels, dates or text."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from .delimited import Text
 from .entries import Entries
@@ -13,9 +14,11 @@ from .grid import Options, counted, listed, matches, shown
 from .header import names_ids, names_labels
 from .layout import Layout
 from .limits import check_shape
+from .margins import is_total
 from .matrices import without_markers
-from .sheets import stored_index
+from .notices import warn
 from .sources import Cells, FilePath, lay_out, naming, open_source
+from .typed import from_pandas
 from .values import QUANTITY, Kind, Values, Vocabulary, read_values
 
 
@@ -46,24 +49,25 @@ def load_table(path: FilePath, options: Options) -> Table:
         layout = lay_out(source, options, wide=True)
         codes, words = layout.grid.cells(range(len(layout.names)), layout.body)
         vocabulary = Vocabulary(words, options)
-        if len(codes) > 2 and _is_total(words[codes[-1, 0]].as_py()):
-            where = layout.grid.where(layout.body[-1])
-            warnings.warn(f"{where} holds totals, and is left out of the data", stacklevel=2)
-            layout, codes = replace(layout, body=layout.body[:-1]), codes[:-1]
-        index = stored_index(source) if isinstance(source, pa.Table) else []
-        columns, labels = _sort_columns(layout, codes, vocabulary, index)
+        if _ends_with_totals(layout, codes, vocabulary):
+            layout, codes = layout.without_totals(), codes[:-1]
+        columns, labels = _sort_columns(layout, codes, vocabulary)
         if not labels:
             _warn_of_blank_rows(source, layout)
         block = codes[:, columns]
+        stored = layout.grid.numbers(columns, layout.body)
         values = read_values(
-            block, vocabulary, layout.grid.separator, lambda i, j: layout.where(i, columns[j])
+            block, vocabulary, layout.grid, stored, lambda i, j: layout.where(i, columns[j])
         )
 
     keys = [name or j for j, name in enumerate(layout.names)]
     frame = pd.DataFrame(values.numbers, columns=_distinct([keys[j] for j in columns]), copy=False)
     if labels:
         levels = [
-            words.take(codes[:, j]).to_pandas().rename(layout.names[j] or None) for j in labels
+            words.take(layout.grid.spread(codes[:, j], j, layout.body))
+            .to_pandas()
+            .rename(layout.names[j] or None)
+            for j in labels
         ]
         frame.index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else pd.Index(levels[0])
     used = "every column" if len(columns) == len(keys) else listed(map(layout.name, columns), 14)
@@ -88,8 +92,14 @@ def _warn_of_blank_rows(source: Cells, layout: Layout) -> None:
         )
 
 
-def _is_total(label: str) -> bool:
-    return label.lower().rstrip(":") in ("total", "totals", "grand total", "sum")
+def _ends_with_totals(layout: Layout, codes: np.ndarray, vocabulary: Vocabulary) -> bool:
+    """Whether the last row is named as totals: first, in its index, or by its only text."""
+    texts = np.flatnonzero(vocabulary.kinds[codes[-1]] == Kind.TEXT)
+    places = [0, *layout.grid.index, *(texts if len(texts) == 1 else [])]
+    return len(codes) > 2 and any(
+        is_total(vocabulary.words[codes[-1, j]].as_py()) and codes[-1, j] not in codes[:-1, j]
+        for j in places
+    )
 
 
 def _distinct(keys: list[str | int]) -> list[str | int]:
@@ -109,7 +119,8 @@ def _matrix_frame(source: Entries | np.ndarray, options: Options) -> pd.DataFram
         raise ValueError("`columns` and `labels` do not apply to a bare matrix")
     if isinstance(source, np.ndarray):
         return pd.DataFrame(without_markers(source, options))
-    check_shape(*source.shape, dense=True)
+    advice = "; fit its entries instead (`lrr fit`, `read_entries`)"
+    check_shape(*source.shape, dense=True, advice=advice)
     values = pd.Series(without_markers(source.values, options))
     means = values.groupby([source.rows, source.cols]).mean()
     if len(means) < len(values):
@@ -120,7 +131,7 @@ def _matrix_frame(source: Entries | np.ndarray, options: Options) -> pd.DataFram
 
 
 def _sort_columns(
-    layout: Layout, codes: np.ndarray, vocabulary: Vocabulary, index: list[str]
+    layout: Layout, codes: np.ndarray, vocabulary: Vocabulary
 ) -> tuple[list[int], list[int]]:
     """The columns that hold values, and those that hold labels."""
     options, words = vocabulary.options, vocabulary.words
@@ -132,12 +143,16 @@ def _sort_columns(
     is_text, is_blank = vocabulary.kinds == Kind.TEXT, vocabulary.kinds == Kind.BLANK
     is_padded, is_whole = matches(words, r"0\d+"), matches(words, r"\d+(X|\.0)?")
     is_quantity = is_text & matches(words, QUANTITY)
-    has_header = any(layout.names)
+    grid, has_header = layout.grid, any(layout.names)
+    is_fault = is_text & np.asarray(pc.is_in(words, pa.array(list(grid.faults), pa.string())))
     columns: list[int] = []
     found = []
     for j, name in enumerate(layout.names):
-        used, counts = np.unique_counts(codes[:, j])
+        used, counts = np.unique_counts(grid.spread(codes[:, j], j, layout.body))
         if j in labels or (has_header and not name and is_blank[used].all()):
+            continue
+        if j in grid.index or from_pandas(grid.columns[j].type):
+            found.append(j)
             continue
         value, text = is_value[used], is_text[used]
         # A few odd cells among numbers are mistakes to report, not a column of text.
@@ -150,12 +165,15 @@ def _sort_columns(
                 "plain number; write bare numbers to use it, or name it in `labels`",
                 stacklevel=2,
             )
+        if is_label and j not in (chosen or []) and is_fault[used].any():
+            word = words[used[is_fault[used]][0]].as_py()
+            warn(f"{layout.name(j)} is kept as text, and {shown(word)} is {grid.faults[word]}")
         leads = not columns and (names_labels(name) or (has_header and not name))
         # A year or a time with gaps may be meant to be filled; an id never is.
         gap_is_fine = names_ids(name) or is_blank[used].all()
         like_id = is_whole[used] | text | (~value & gap_is_fine)
         is_id = (leads or names_ids(name)) and like_id.all()
-        if is_label or is_id or is_padded[used].any() or name in index:
+        if is_label or is_id or is_padded[used].any():
             found.append(j)
         else:
             columns.append(j)

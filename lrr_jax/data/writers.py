@@ -1,5 +1,6 @@
 """Writing a filled table back as it came, and any other result as a plain table."""
 
+import csv
 import io
 import json
 import sys
@@ -18,7 +19,11 @@ from .atomic import atomic_write
 from .decoding import PACKERS
 from .delimited import Text
 from .grid import shown
-from .sheets import Workbook, openpyxl, parquet, write_workbook
+from .notices import warn
+from .parquet import parquet
+from .sheet_cells import openpyxl
+from .sheets import Workbook, write_workbook
+from .typed import EXACT_INTEGERS, as_numbers, is_number
 from .values import YES_NO, Kind
 from .wide import Origin, Table
 
@@ -68,14 +73,25 @@ def write_frame(
             parquet().write_table(pa.table(columns, names=list(map(str, frame))), file)
         else:
             separator = "\t" if kind in (".tsv", ".tab") else ","
-            how = {
-                "header": header,
-                "index": False,
-                "lineterminator": "\n",
-            }
-            frame.to_csv(file, sep=separator, float_format=style or _shortest, **how)
+            # Python quotes only its own line end, so a lone CR in a label would end the line.
+            has_return = any(x.str.contains("\r", regex=False).any() for x in _texts(frame))
+            frame.to_csv(
+                file,
+                sep=separator,
+                float_format=style or _shortest,
+                header=header,
+                index=False,
+                lineterminator="\n",
+                quoting=csv.QUOTE_ALL if has_return else csv.QUOTE_MINIMAL,
+            )
     if path and kind not in _BINARY:
-        _warn_of_formulas(pd.Index(column) for _, column in frame.items())
+        _warn_of_formulas(_texts(frame))
+
+
+def _texts(frame: pd.DataFrame) -> Iterator[pd.Index]:
+    """The names, and each column of text."""
+    every = frame.columns, *(pd.Index(column) for _, column in frame.items())
+    return filter(pd.api.types.is_string_dtype, every)
 
 
 def _shortest(number: float) -> str:
@@ -192,22 +208,46 @@ def _pair(own: list[str], others: list[str]) -> tuple[str, str]:
 
 
 def _filled_arrow(table: pa.Table, origin: Origin, filled: np.ndarray) -> pa.Table:
-    result = table
+    result, body = table, origin.layout.body
     for k, (j, gaps, cells) in enumerate(_fills(origin, filled, typed=True)):
-        if len(gaps):
-            old = table[j]
-            if origin.values.answers[k]:
-                merged = np.array(old.to_pylist(), object)
-                merged[gaps] = list(map(str, cells)) if old.type != pa.bool_() else cells
-                new = pa.array(merged, old.type)
-            else:
-                numbers = origin.values.numbers[:, k].copy()
-                numbers[gaps] = filled[gaps, k]
-                whole = pa.types.is_integer(old.type) and np.all(numbers % 1 == 0)
-                kind = old.type if whole or pa.types.is_floating(old.type) else pa.float64()
-                new = pa.array(numbers).cast(kind, safe=False)
-            result = result.set_column(j, table.column_names[j], new)
+        if not len(gaps):
+            continue
+        old = table[j]
+        if origin.values.answers[k]:
+            new = _with_cells(old, body[gaps], cells if old.type == pa.bool_() else map(str, cells))
+        elif is_number(old.type):
+            new = _with_numbers(old, body[gaps], filled[gaps, k], table.column_names[j])
+        elif len(body) < len(old):  # text stays text, or its units and totals would be lost
+            mark = origin.values.marks[k]
+            new = _with_cells(old, body[gaps], (str(cell).replace(".", mark) for cell in cells))
+        else:
+            numbers = origin.values.numbers[:, k].copy()
+            numbers[gaps] = filled[gaps, k]
+            new = pa.array(numbers, from_pandas=True)
+        result = result.set_column(j, table.column_names[j], new)
     return _with_current_types(result, table)
+
+
+def _with_cells(old: pa.ChunkedArray, rows: np.ndarray, cells: Iterable[object]) -> pa.Array:
+    merged = old.to_pylist()
+    for row, cell in zip(rows, cells, strict=True):
+        merged[row] = cell
+    return pa.array(merged, pa.string() if pa.types.is_null(old.type) else old.type)
+
+
+def _with_numbers(old: pa.ChunkedArray, rows: np.ndarray, new: np.ndarray, name: str) -> pa.Array:
+    """The column in its own type if the new numbers fit it, and otherwise as floats."""
+    numbers = as_numbers(old).copy()
+    numbers[rows] = new
+    if pa.types.is_floating(old.type):
+        return pa.array(numbers.astype(old.type.to_pandas_dtype()), from_pandas=True)
+    if pa.types.is_integer(old.type):
+        try:
+            return _with_cells(old, rows, pa.array(new).cast(old.type).to_pylist())
+        except pa.ArrowInvalid:  # a fraction, or a number beyond the type's range
+            if np.nanmax(np.abs(numbers)) >= EXACT_INTEGERS:
+                warn(f"{name} is now stored as floats, which round its largest whole numbers")
+    return pa.array(numbers, from_pandas=True)
 
 
 def _with_current_types(new: pa.Table, old: pa.Table) -> pa.Table:
@@ -225,11 +265,18 @@ def _plain_frame(origin: Origin, filled: np.ndarray) -> pd.DataFrame:
     """The table for another format than its own: labels as text, values as numbers or words."""
     layout = origin.layout
     codes, words = layout.grid.cells(range(len(layout.names)), layout.body)
-    columns = [words.take(column).to_numpy(zero_copy_only=False) for column in codes.T]
+    columns = [
+        words.take(layout.grid.spread(column, j, layout.body)).to_numpy(zero_copy_only=False)
+        for j, column in enumerate(codes.T)
+    ]
     for k, (j, gaps, cells) in enumerate(_fills(origin, filled, typed=False)):
         if not origin.values.answers[k]:
             columns[j] = origin.values.numbers[:, k].copy()
+            if layout.grid.columns[j].type == pa.float32():  # or 0.1 would gain 16 digits
+                columns[j] = columns[j].astype(np.float32).astype(str).astype(np.float64)
             cells = [float(cell.replace(",", ".")) for cell in cells]
         columns[j][gaps] = cells
     names = layout.names if any(layout.names) else range(len(columns))
-    return pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis=1)
+    frame = pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis=1)
+    # Parquet stores an index last, where it would be read back as values.
+    return frame.iloc[:, sorted(range(len(columns)), key=lambda j: j not in layout.grid.index)]

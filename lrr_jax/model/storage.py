@@ -6,28 +6,31 @@ Every version ever written must stay readable; docs/fit.md describes the members
 import io
 import json
 import os
+import struct
 import zipfile
-import zlib
+from tokenize import TokenError
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
+from ..data.arrays import read_header
 from ..data.atomic import atomic_write
 from ..data.entries import Entries
-from ..data.limits import check_shape
 from ..solvers.result import Status
 from ..solvers.variational_updates import Side
 from .estimate import Estimate, slots
 from .model import Model
 from .scaling import Scaling
+from .stored_labels import describe_labels, restore_labels
 
 FORMAT, VERSION = "lrr-jax model", 1
 _HEADER = "model.json"
 _SIDE = ("mean", "covariance", "prior_mean", "prior_covariance")
-_PLAIN = str | int | float | tuple | None
-_DAMAGE = (zipfile.BadZipFile, zlib.error, pa.ArrowException, EOFError, OSError, RuntimeError)
+_DAMAGE = (  # how a broken file shows, in the libraries and in the checks here
+    *(zipfile.BadZipFile, pa.ArrowException, struct.error, TokenError, SyntaxError, EOFError),
+    *(OSError, RuntimeError, ArithmeticError, AttributeError, LookupError, TypeError, ValueError),
+)
 
 
 def save(model: Model, path: str | os.PathLike[str]) -> None:
@@ -51,10 +54,7 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
         ("col", estimate.cols, entries.col_labels),
     ):
         arrays |= {f"{name}_{field}": np.asarray(getattr(side, field)) for field in _SIDE}
-        header[f"{name}_labels"] = [
-            _describe(labels.get_level_values(level), f"{name}_labels_{level}.arrow", members)
-            for level in range(labels.nlevels)
-        ]
+        header[f"{name}_labels"] = describe_labels(labels, f"{name}_labels", members)
     with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
         # A ZipInfo carries no clock time, so equal models give equal files.
         for name, content in {_HEADER: json.dumps(header).encode(), **members}.items():
@@ -73,13 +73,14 @@ def load(path: str | os.PathLike[str]) -> Model:
             raise ValueError(foreign if start else f"{foreign}: it is empty")
         try:
             with zipfile.ZipFile(file) as archive:
-                if any(member.compress_type for member in archive.infolist()):
-                    raise ValueError("a member is compressed")  # and so could be of any size
+                _check_members(archive, file.seek(0, os.SEEK_END))
                 header = json.loads(archive.read(_HEADER))
                 ours = isinstance(header, dict) and header.get("format") == FORMAT
                 if ours and header["version"] <= VERSION:
                     return _read(archive, header)
-        except (*_DAMAGE, LookupError, TypeError, ValueError) as error:
+        except MemoryError:  # Arrow's is also an ArrowException, but no fault of the file
+            raise
+        except _DAMAGE as error:
             raise ValueError(f"{path} is truncated or damaged: {error}") from error
     if not ours:
         raise ValueError(foreign)
@@ -89,37 +90,48 @@ def load(path: str | os.PathLike[str]) -> Model:
     )
 
 
+def _check_members(archive: zipfile.ZipFile, size: int) -> None:
+    """No member may take more room in memory than it does in the file."""
+    members = archive.infolist()
+    if any(member.compress_type for member in members):
+        raise ValueError("a member is compressed")
+    if sum(max(member.compress_size, member.file_size) for member in members) > size:
+        raise ValueError("its members are declared to be larger than the file")
+
+
 def _read(archive: zipfile.ZipFile, header: dict[str, Any]) -> Model:
     def array(name: str) -> Any:
         content = archive.read(f"{name}.npy")  # whole, so that its checksum is compared
-        file = io.BytesIO(content)
-        np.lib.format.read_magic(file)
-        shape, fortran, dtype = np.lib.format.read_array_header_1_0(file)
-        flat = np.frombuffer(content, dtype, offset=file.tell())
+        shape, order, dtype, start = read_header(io.BytesIO(content), len(content))
+        flat = np.frombuffer(content, dtype, offset=start)
         if dtype.kind != ("i" if name in ("rows", "cols") else "f") or not np.isfinite(flat).all():
             raise ValueError(f"{name} holds the wrong kind of number")
-        return flat.reshape(shape, order="F" if fortran else "C")
-
-    def labels(name: str) -> pd.Index:
-        levels = [_restore(level, archive) for level in header[f"{name}_labels"]]
-        return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+        return flat.reshape(shape, order=order)
 
     rows, cols = (Side(*(array(f"{name}_{field}") for field in _SIDE)) for name in ("row", "col"))
-    entries = Entries(array("rows"), array("cols"), array("values"), labels("row"), labels("col"))
-    check_shape(*entries.shape, dense=False)
+    labels = (restore_labels(header[f"{name}_labels"], archive) for name in ("row", "col"))
+    entries = Entries(array("rows"), array("cols"), array("values"), *labels)
     _check_entries(entries)
     estimate = Estimate(rows, cols, array("noise"), *map(slots, entries.counts))
     scaling = Scaling(array("centre"), array("spread"), bool(header["binary"]))
     _check_shapes(estimate, scaling)
     bounds = header["bounds"] and (float(header["bounds"][0]), float(header["bounds"][1]))
     summary = int(header["rank"]), Status[header["status"]], int(header["iterations"])
+    if not 0 <= summary[0] <= estimate.room or (bounds and bounds[0] > bounds[1]):
+        raise ValueError("its rank or its bounds are impossible")
+    if (estimate.noise < 0).any() or (scaling.spread < 0).any():
+        raise ValueError("a variance or a spread is negative")
     return Model(*summary, header["method"], entries, estimate, scaling, bounds, header["labelled"])
 
 
 def _check_entries(entries: Entries) -> None:
     for codes, size in zip((entries.rows, entries.cols), entries.shape, strict=True):
-        if not codes.shape == entries.values.shape == (codes.size,) or codes.max() >= size:
+        is_flat = codes.shape == entries.values.shape == (codes.size,)
+        if not is_flat or not codes.size or codes.min() < 0 or codes.max() >= size:
             raise ValueError("its entries do not fit its labels")
+    rows, cols = entries.rows, entries.cols
+    if not np.all((rows[1:] > rows[:-1]) | ((rows[1:] == rows[:-1]) & (cols[1:] > cols[:-1]))):
+        raise ValueError("its entries are out of order")  # `top_k` looks them up by bisection
 
 
 def _check_shapes(estimate: Estimate, scaling: Scaling) -> None:
@@ -131,48 +143,3 @@ def _check_shapes(estimate: Estimate, scaling: Scaling) -> None:
         fits &= [x.shape for x in side] == [*shapes, (width,), (width, width)]
     if not fits:
         raise ValueError("its arrays do not fit together")
-
-
-def _describe(labels: pd.Index, member: str, members: dict[str, bytes]) -> dict[str, Any]:
-    """One level of labels for the header; those of one type go into `members` as Arrow."""
-    level = {"name": _plain(labels.name)}
-    if isinstance(labels, pd.RangeIndex):
-        return level | {"range": [labels.start, labels.stop, labels.step]}
-    if labels.dtype == object and all(isinstance(x, _PLAIN) for x in labels):
-        return level | {"values": [_plain(label) for label in labels]}
-    try:
-        table = pa.Table.from_pandas(labels.to_frame(index=False, name="label"))
-    except (pa.ArrowException, OverflowError):
-        return level | {"values": [_plain(label) for label in labels]}
-    sink = io.BytesIO()
-    with pa.ipc.new_stream(sink, table.schema) as stream:
-        stream.write_table(table)
-    members[member] = sink.getvalue()
-    return level | {"member": member}
-
-
-def _restore(level: dict[str, Any], archive: zipfile.ZipFile) -> pd.Index:
-    if "range" in level:
-        labels = pd.RangeIndex(*level["range"])
-    elif "values" in level:
-        labels = pd.Index(_tupled(level["values"]), dtype=object, tupleize_cols=False)
-    else:
-        table = pa.ipc.open_stream(archive.read(level["member"])).read_all()
-        table.validate(full=True)
-        labels = pd.Index(table.to_pandas()["label"])
-    labels.name = _tupled(level["name"])
-    return labels
-
-
-def _plain(label: Any) -> Any:
-    if isinstance(label, tuple):
-        return [_plain(part) for part in label]
-    if isinstance(label, np.number | np.bool):
-        return label.item()
-    if label is None or isinstance(label, str | int | float):
-        return label
-    raise ValueError(f"cannot save the label {label!r}; turn such labels into text or numbers")
-
-
-def _tupled(plain: Any) -> Any:
-    return tuple(map(_tupled, plain)) if isinstance(plain, list) else plain

@@ -1,0 +1,142 @@
+"""Labels in the model file: each level as a range, a list, or a member that is an Arrow stream."""
+
+import io
+import struct
+import zipfile
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from ..data.limits import MAX_SIDE, check_bytes
+from ..data.typed import unpacked_size
+
+_PLAIN = str | int | float | tuple | None
+_LABEL_BYTES = 8  # of each level of each label, once several levels are joined
+_MAX_SWELLING = 64  # a stream holds its labels in full, but one bit may become a Python object
+# Positions of fields in the tables of Arrow's Message.fbs.
+_MESSAGE_HEADER, _DICTIONARY_DATA, _BATCH_COMPRESSION = 2, 1, 3
+
+
+def describe_labels(labels: pd.Index, prefix: str, members: dict[str, bytes]) -> list[Any]:
+    """The levels for the header; those of one type go into `members` as Arrow."""
+    return [
+        _describe(labels.get_level_values(level), f"{prefix}_{level}.arrow", members)
+        for level in range(labels.nlevels)
+    ]
+
+
+def restore_labels(levels: list[Any], archive: zipfile.ZipFile) -> pd.Index:
+    """The labels that `describe_labels` described, whose number is checked before they are made."""
+    names = [level["member"] for level in levels if "member" in level]
+    if len(set(names)) < len(names):
+        raise ValueError("two levels of labels name the same member")
+    stored = [_stored(level, archive) for level in levels]
+    counts = {_count(labels) for labels in stored}
+    if len(counts) != 1:
+        raise ValueError("its levels of labels differ in length")
+    if (count := counts.pop()) > MAX_SIDE:
+        raise ValueError(f"{count:,} labels are out of range: the limit is {MAX_SIDE:,}")
+    check_bytes(_LABEL_BYTES * count * len(levels))
+    restored = [_as_index(labels) for labels in stored]
+    for index, level in zip(restored, levels, strict=True):
+        index.name = _tupled(level["name"])
+    return restored[0] if len(restored) == 1 else pd.MultiIndex.from_arrays(restored)
+
+
+def _describe(labels: pd.Index, member: str, members: dict[str, bytes]) -> dict[str, Any]:
+    level = {"name": _plain(labels.name)}
+    if isinstance(labels, pd.RangeIndex):
+        return level | {"range": [labels.start, labels.stop, labels.step]}
+    if labels.dtype == object and all(isinstance(x, _PLAIN) for x in labels):
+        return level | {"values": [_plain(label) for label in labels]}
+    try:
+        table = pa.Table.from_pandas(labels.to_frame(index=False, name="label"))
+    except (pa.ArrowException, OverflowError):
+        return level | {"values": [_plain(label) for label in labels]}
+    sink = io.BytesIO()
+    with pa.ipc.new_stream(sink, table.schema) as stream:
+        stream.write_table(table)
+    members[member] = sink.getvalue()
+    return level | {"member": member}
+
+
+def _stored(level: dict[str, Any], archive: zipfile.ZipFile) -> range | tuple | pa.Table:
+    """One level in a form that takes no more room than it does in the file."""
+    if "range" in level:
+        return range(*level["range"])
+    if "values" in level:
+        return tuple(map(_tupled, level["values"]))
+    return _read_stream(archive.read(level["member"]))
+
+
+def _count(labels: range | tuple | pa.Table) -> int:
+    if isinstance(labels, range):  # `len` fails on one that is longer than 64 bits can count
+        return labels.index(labels[-1]) + 1 if labels else 0
+    return len(labels)
+
+
+def _as_index(labels: range | tuple | pa.Table) -> pd.Index:
+    if isinstance(labels, range):
+        return pd.RangeIndex(labels)
+    if isinstance(labels, tuple):
+        return pd.Index(labels, dtype=object, tupleize_cols=False)
+    return pd.Index(labels.to_pandas()["label"])
+
+
+def _read_stream(content: bytes) -> pa.Table:
+    """Without compression, the table is a view of `content` and allocates nothing."""
+    if any(map(_is_compressed, pa.ipc.MessageReader.open_stream(content))):
+        raise ValueError("its labels are compressed, and so could be of any size")
+    table = pa.ipc.open_stream(content).read_all()
+    if table.column_names != ["label"]:
+        raise ValueError("a member of labels holds other columns")
+    table.validate()
+    chunks = table["label"].chunks
+    if pa.types.is_dictionary(table["label"].type):  # a category is not copied for each label
+        chunks = [chunk.dictionary for chunk in chunks[-1:]]
+    # Null labels take no room in a stream, and only their number is limited.
+    size = sum(unpacked_size(chunk) for chunk in chunks if chunk.type != pa.null())
+    if size > _MAX_SWELLING * len(content):
+        raise ValueError("its labels unpack to far more than the file holds")
+    table.validate(full=True)
+    return table
+
+
+def _is_compressed(message: pa.ipc.Message) -> bool:
+    """PyArrow unpacks a batch without asking, so the flag is read from the message's FlatBuffer."""
+    if message.metadata_version != pa.ipc.MetadataVersion.V5:  # older ones mark it elsewhere
+        return b"experimental_compression" in message.metadata.to_pybytes()
+    if message.type not in ("record batch", "dictionary"):
+        return False
+    buffer = message.metadata.to_pybytes()
+
+    def number(code: str, position: int) -> int:
+        return int(struct.unpack_from(code, buffer, position)[0])
+
+    def child(table: int, field: int) -> int:
+        """Where the table in this field starts, or 0 if the field is absent."""
+        fields = table - number("<i", table)  # two sizes, and then the offset of each field
+        entry = 4 + 2 * field
+        offset = number("<H", fields + entry) if entry < number("<H", fields) else 0
+        return table + offset + number("<I", table + offset) if offset else 0
+
+    batch = child(number("<I", 0), _MESSAGE_HEADER)
+    if message.type == "dictionary":
+        batch = child(batch, _DICTIONARY_DATA)
+    return bool(child(batch, _BATCH_COMPRESSION))
+
+
+def _plain(label: Any) -> Any:
+    if isinstance(label, tuple):
+        return [_plain(part) for part in label]
+    if isinstance(label, np.number | np.bool):
+        return label.item()
+    if label is None or isinstance(label, str | int | float):
+        return label
+    raise ValueError(f"cannot save the label {label!r}; turn such labels into text or numbers")
+
+
+def _tupled(plain: Any) -> Any:
+    return tuple(map(_tupled, plain)) if isinstance(plain, list) else plain
