@@ -219,6 +219,35 @@ def test_text_labels_meet_those_of_a_matrix(run):
     assert len(frame(run("top m.lrr 1 -k 99").out)) == GAPS[0].sum()
 
 
+def test_an_id_is_the_same_with_or_without_a_point(run):
+    ids = LONG.assign(who=ROWS.get_indexer(LONG.who) + 1.0, what=COLS.get_indexer(LONG.what))
+    ids.to_csv("in.csv", index=False)
+    assert "labels are text, so 1.0 is not 1" in run("fit in.csv -o m.lrr").err
+    Path("pairs.csv").write_text("1,2.0\n1.0,2\n01,2\n")
+    result = frame(run("predict m.lrr pairs.csv --known").out)
+    assert (list(result.row), list(result.known)) == (["1", "1.0", "01"], [True, True, False])
+    np.testing.assert_allclose(result.prediction[:2], TRUTH[0, 2], atol=2e-3)
+    assert run("top m.lrr 2").out == run("top m.lrr 2.0").out
+
+
+def test_top_does_not_round_a_label(run):
+    lrr.fit(TABLE.set_axis(np.arange(12) + 123456789.5, axis=1)).save("m.lrr")
+    i = GAPS.sum(1).argmax()
+    best = frame(run(f"top m.lrr {ROWS[i]}").out).column
+    assert sorted(best) == list(np.flatnonzero(GAPS[i]) + 123456789.5)
+
+
+def test_complete_keeps_the_units_and_the_totals(run):
+    header, *rows = TABLE.to_csv(lineterminator="\n").splitlines()
+    units, totals = ",kg" * 12, "Total" + ",9" * 11 + ","
+    Path("in.csv").write_text("\n".join([header, units, *rows, totals]))
+    result = run("complete in.csv")
+    header, second, *rows, last = result.out.splitlines()
+    assert (second, last) == (units, totals)
+    np.testing.assert_allclose(frame("\n".join([header, *rows]))[COLS], TRUTH, atol=2e-3)
+    assert re.search(r"line 2 holds units.*\n.*line 43 holds totals", result.err)
+
+
 def test_top_ranks_the_unseen_columns(run, model):
     i = GAPS.sum(1).argmax()
     best = np.argsort(np.where(GAPS[i], -TRUTH[i], np.inf))[:3]

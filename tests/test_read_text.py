@@ -109,7 +109,13 @@ def test_every_form_of_a_wide_file_gives_the_same_table(save, form):
 
 @pytest.mark.parametrize(
     ("name", "encoding"),
-    [("José Müller", "cp1252"), ("Владимир Петров", "cp1251"), ("やまだ たろう", "cp932")],
+    [
+        ("José Müller", "cp1252"),
+        ("Владимир Петров", "cp1251"),
+        ("やまだ たろう", "cp932"),
+        ("张三", "gb18030"),
+        ("김철수", "cp949"),
+    ],
 )
 def test_a_code_page_is_guessed_aloud_or_given(save, name, encoding):
     path = save(f"{name},a,1\nbob,b,2\n".encode(encoding))
@@ -182,6 +188,8 @@ def test_a_refusal_names_the_line_and_the_option_that_settles_it(save, text, mes
         (gzip.compress(LONG.encode(), mtime=0)[:-12], {}, "cut short"),
         (bytes(range(256)), {}, "not text"),
         ('[{"user": 1}]', {}, "JSON"),
+        (b"\x28\xb5\x2f\xfd" + bytes(20), {}, "zstd"),
+        (bytes(257) + b"ustar\0", {}, "tar archive"),
         (LONG, {"columns": ["user", "film", 2]}, "no column 'film'.*user, item, rating"),
         (LONG, {"columns": [0, 1]}, "takes 3 columns"),
         (LONG, {"columns": [0, "user", 2]}, "same column twice"),
@@ -298,3 +306,95 @@ def test_real_long_files(data_dir, name, options, shape, count):
 def test_real_tables(data_dir, name, missing, shape, count):
     frame = lrr.read_table(data_dir / name, missing=missing)
     assert (frame.shape, frame.count().sum()) == (shape, count)
+
+
+@pytest.mark.parametrize(
+    "units",
+    [",,stars", ",,-", "-,-,(1-5)", "id,id,mg/L", "name,title,°C", "[id],[id],[t]", ",,furlongs"],
+)
+@pytest.mark.parametrize("rows", ["1,7,4.5\n2,7,3\n2,8,1", "a,x,4.5\nb,x,3\nb,z,1"])
+@pytest.mark.parametrize("header", ["user,item,rating", "who,what,how"])
+def test_units_under_the_header_of_a_long_file_are_passed_over(save, header, units, rows):
+    expected = triples(save(f"{header}\n{rows}"))
+    with pytest.warns(UserWarning, match="line 2 holds units"):
+        assert triples(save(f"{header}\n{units}\n{rows}")) == expected
+
+
+@pytest.mark.parametrize("options", [{}, {"header": 1}])
+@pytest.mark.parametrize("units", [",kg,m/s", "name,°C,%", "Units,t,N", ",-,-", "-,(USD),", ",kg"])
+def test_units_under_the_header_of_a_table_are_passed_over(save, units, options):
+    with pytest.warns(UserWarning, match="line 2 holds units"):
+        frame = lrr.read_table(save(f"site,a,b\n{units}\np,1,2\nq,3,\nr,5,6\n"), **options)
+    assert (list(frame.index), list(frame)) == (["p", "q", "r"], ["a", "b"])
+    np.testing.assert_array_equal(frame, [[1, 2], [3, NAN], [5, 6]])
+
+
+@pytest.mark.parametrize("first", ["ann,z,oops", "ann,z,-", "a,z,kg", ",,5 kg", ",,#REF!"])
+def test_a_faulty_first_entry_is_not_taken_for_units(save, first):
+    with pytest.raises(ValueError, match="line 2, column 'rating'"):
+        lrr.read_entries(save(f"user,item,rating\n{first}\na,x,1\nb,x,2\nb,w,3\n"))
+
+
+@pytest.mark.parametrize(
+    "last",
+    [
+        "Total,,6",
+        ",TOTAL:,6",
+        "Total,6",
+        "Sum,all,6",
+        ",,6",
+        "Total,2 films,6",
+        "Total,,6\nMean,,2",
+    ],
+)
+def test_totals_under_a_long_file_are_passed_over(save, last):
+    with pytest.warns(UserWarning, match="line [56] holds totals"):
+        entries = triples(save(f"user,item,rating\na,x,1\nb,x,2\nb,z,3\n{last}\n"))
+    assert entries == [("a", "x", 1), ("b", "x", 2), ("b", "z", 3)]
+
+
+def test_a_label_may_be_total(save):
+    assert triples(save("a,x,1\nb,x,2\nTotal,x,5"))[-1] == ("Total", "x", 5)
+    assert len(lrr.read_table(save("k,a,b\nTotal,1,2\nq,2,\nTotal,3,2"))) == 3
+    with pytest.raises(ValueError, match="line 3, column 1: the label is empty"):
+        lrr.read_entries(save("a,x,1\nb,x,2\n,,5"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "rating,title,user\n5,7,1",
+        "item,score,uid\n7,5,1",
+        "score,uid,iid\n5,1,7",
+        "col,row,value\n7,1,5",
+        "id,user,item,r\n9,1,7,5",
+        "item,user,rating\n1,7,5",
+        ",item,rating,time\n1,7,5,9",
+    ],
+)
+def test_names_tell_the_order_of_the_columns(save, text):
+    assert triples(save(text)) == [("1", "7", 5)]
+
+
+def test_a_cell_may_be_long_or_hold_any_character(save):
+    label = "a" * 140_000 + "\nb"
+    assert triples(save(f'u,i,v\n"{label}" ,x,1\nq,w,2\n'))[0] == (label, "x", 1)
+    assert triples(save('a\x1fb::"x::\ny"::1\nc::z::2'))[0] == ("a\x1fb", "x::\ny", 1)
+
+
+def test_the_limit_on_a_line_is_exact_and_named(save, monkeypatch):
+    monkeypatch.setattr("lrr_jax.data.delimited.MAX_LINE", 100)
+    assert len(triples(save(f"b,x,1\r\n{'a' * 96},x,1\r\nb,z,1"))) == 3
+    with pytest.raises(ValueError, match="line 2 is over the limit of 100 bytes"):
+        lrr.read_entries(save(f"b,x,1\r\n{'a' * 97},x,1\r\nb,z,1"))
+    with pytest.raises(ValueError, match="a quoted cell is over the limit"):
+        lrr.read_entries(save('b,x,1\n"' + "a\n" * 500 + '",x,1\nb,z,1'))
+
+
+@pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress])
+def test_every_stream_of_a_packed_file_is_read_or_refused(save, monkeypatch, pack):
+    monkeypatch.setattr("lrr_jax.data.decoding._SMALL", 0)  # so that it is measured first
+    first, second = pack(b"a,x,1\n" * 5000), pack(b"b,x,2\n")
+    assert lrr.read_entries(save(first + bytes(4) + second)).values.sum() == 5002
+    with pytest.raises(ValueError, match="damaged"):
+        lrr.read_entries(save(first + b"?" + second[1:]))

@@ -2,10 +2,12 @@
 
 import dataclasses
 import datetime
+import functools
 import io
 import json
 import pickle
 import zipfile
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
@@ -49,8 +51,13 @@ def test_a_loaded_model_answers_exactly_as_the_saved_one(table, tmp_path):
     assert (tmp_path / "first").read_bytes() == (tmp_path / "second").read_bytes()
 
 
+@functools.cache
+def small_model():
+    return lrr.fit(pd.DataFrame([[1.0, 2.0], [2.0, 4.0], [3.0, np.nan]]))
+
+
 def relabelled(labels):
-    model = lrr.fit(pd.DataFrame([[1.0, 2.0], [2.0, 4.0], [3.0, np.nan]]))
+    model = small_model()
     entries = dataclasses.replace(model._entries, row_labels=labels)
     return dataclasses.replace(model, _entries=entries)
 
@@ -69,6 +76,8 @@ def relabelled(labels):
         pd.CategoricalIndex(["b", "a", "b"], ["b", "a", "c"], ordered=True),
         pd.MultiIndex.from_arrays([["x", "x", "y"], [1, 2, 1]], names=["day", None]),
         pd.RangeIndex(5, 11, 2),
+        pd.MultiIndex.from_arrays([range(3), [True, False, True]]),
+        pd.Index([Decimal("1.5"), Decimal("2.5"), Decimal("0.1")]),
     ],
     ids=lambda labels: str(labels.dtype),
 )
@@ -140,3 +149,30 @@ def test_arrays_that_do_not_belong_are_refused(array, tmp_path):
     )
     with pytest.raises(ValueError, match="damaged"):
         lrr.load(path)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"rank": 99}, "rank or its bounds"),
+        ({"bounds": [5, 1]}, "rank or its bounds"),
+        ({"iterations": float("inf")}, "damaged"),
+        ({"row_labels": []}, "levels of labels"),
+        ({"row_labels": [{"name": None, "range": [0, n, 1]} for n in (6, 7)]}, "differ in length"),
+        ({"row_labels": [{"name": None, "range": [0, 5, 1]}]}, "do not fit its labels"),
+        ({"rows.npy": lambda rows: rows - 1}, "do not fit its labels"),
+        ({"rows.npy": lambda rows: rows[::-1]}, "out of order"),
+        ({"noise.npy": np.negative}, "negative"),
+    ],
+)
+def test_a_file_that_contradicts_itself_is_refused(change, message, tmp_path):
+    def apply(members):
+        ((name, new),) = change.items()
+        if name in members:
+            np.save(file := io.BytesIO(), new(np.load(io.BytesIO(members[name]))))
+            members[name] = file.getvalue()
+        else:
+            members["model.json"] = json.dumps(json.loads(members["model.json"]) | change)
+
+    with pytest.raises(ValueError, match=message):
+        lrr.load(rewritten(tmp_path / "model", apply))

@@ -16,6 +16,9 @@ from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
+import pyarrow as pa
+
 from .limits import check_bytes
 
 PACKERS: dict[str, Any] = {".gz": gzip, ".bz2": bz2, ".xz": lzma}
@@ -160,11 +163,10 @@ def _guess_code_page(sample: bytes) -> str:
 
 
 def _is_utf8(data: bytes) -> bool:
-    decode = codecs.getincrementaldecoder("utf-8")().decode  # in blocks, to hold no second copy
-    try:
-        for start in range(0, len(data), _BLOCK):
-            decode(data[start : start + _BLOCK], start + _BLOCK >= len(data))
-    except UnicodeDecodeError:
+    ends = pa.py_buffer(np.array([0, len(data)], np.int64))
+    try:  # Arrow checks it in place, where `decode` would make a copy
+        pa.LargeStringArray.from_buffers(1, ends, pa.py_buffer(data)).validate(full=True)
+    except pa.ArrowInvalid:
         return False
     return True
 

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from .grid import Grid, Options, matches
-from .margins import CLEAR_UNIT, starts_with_units
+from .margins import CLEAR_UNIT, UNIT, starts_with_units
 from .values import QUANTITY, Kind, Vocabulary
 
 ROW_NAMES = "row|user|customer|member|person|respondent|student|subject|voter"
@@ -41,7 +41,6 @@ class Head:
             self.kinds[:, :2][self.kinds[:, :2] == Kind.ANSWER] = Kind.TEXT
         self.numbers = vocabulary.point[self.codes]
         self.digits = matches(words, r".*\d.*")[self.codes]
-        self.is_unit = matches(words, CLEAR_UNIT)[self.codes]
         unlike_name = rf"{QUANTITY}|[-.*]+" if wide else rf"{QUANTITY}|\PL.*"
         self.unlike_name = matches(words, unlike_name)[self.codes]
         # The later half is taken to be data, and shows which columns hold values.
@@ -90,8 +89,10 @@ class Head:
         """Whether this is a header above units, which could pass for a header themselves."""
         if self.widths[i] != self.width or self.filled(i) < self.width - self.is_label[0]:
             return False
-        units = self.is_unit[i + 1][~self.is_label]
-        if self.before_gap[i] or 2 * units.sum() < max(len(units), 1) or not self.is_header(i):
+        below = self.words.take(self.codes[i + 1])
+        if not (matches(below, f"{UNIT}|-*").all() and matches(below, CLEAR_UNIT).any()):
+            return False
+        if self.before_gap[i] or not self.is_header(i):
             return False
         return starts_with_units(self.grid, self.records[i + 1 :], self.width, self.options)
 

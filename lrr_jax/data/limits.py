@@ -7,9 +7,13 @@ MAX_COLUMNS = 10**6  # of text, Parquet or vectors, where each costs kilobytes b
 MAX_LINE = 2**24  # bytes in a line of text
 
 
+def is_within_limit(size: float) -> bool:
+    return size <= MAX_BYTES
+
+
 def check_bytes(size: float) -> None:
-    if size > MAX_BYTES:
-        raise ValueError(f"the file holds more than the limit of {MAX_BYTES:,} bytes")
+    if not is_within_limit(size):
+        raise ValueError(f"the file holds more than the limit of {MAX_BYTES:,} bytes, unpacked")
 
 
 def check_columns(count: int) -> None:

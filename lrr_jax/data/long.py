@@ -21,6 +21,7 @@ from .sources import FilePath, lay_out, naming, open_source
 from .values import Values, Vocabulary, read_values
 
 _VALUE_NAMES = "value|val|rating|score|vote|answer|star|count|play|label|data"
+_SURE_VALUE_NAMES = ("value", "rating", "score", "stars")  # a label or a count may name a row
 _ROLES = {"row": ROW_NAMES, "column": COLUMN_NAMES, "value": _VALUE_NAMES}
 _LINE_NAMES = r"(row|line|record|entry|obs|rating)[ _.-]?(id|no|number)|id|idx|index|line|record"
 WHOLE_WITH_POINT = r"-?\d+\.0+"  # how pandas writes ids from a column that had gaps
@@ -175,15 +176,17 @@ def _usual_columns(layout: Layout, count: int) -> list[int]:
     row, col, value = (
         next((j for j in free if is_named(names[j], role)), None) for role in _ROLES.values()
     )
-    third_is_value = len(free) < 3 or is_named(names[free[2]], _VALUE_NAMES)
+    value_leads = value in free[:2] and len(free) > 2 and not is_named(names[free[2]], _VALUE_NAMES)
     if row is not None and col is not None:
-        rest = [j for j in free if j not in (row, col)]
-        if {row, col} != set(free[:2]):  # what stood before them may be an id or a time
-            rest.sort(key=lambda j: j in layout.grid.index or names_labels(names[j]))
-        free = [row, col, *rest]
-    elif value in free[:2] and (row, col) != (None, None) and not third_is_value:
-        other = next(j for j in free if j not in (row, col, value))  # as in rating, title, user
-        free = [other if j is None else j for j in (row, col, value)]
+        # Films may well be the rows and users the columns, but `col, row` says otherwise.
+        if {row, col} != set(free[:2]) or names[row].lower() == "row":
+            rest = [j for j in free if j not in (row, col)]
+            # What stood before them may be an id or a time, which is no value.
+            rest.sort(key=lambda j: j < max(row, col) and names_labels(names[j]))
+            free = [row, col, *rest]
+    elif value is not None and value_leads and names[value].lower() in _SURE_VALUE_NAMES:
+        others = iter(j for j in free if j not in (row, col, value))  # as in rating, title, user
+        free = [next(others) if j is None else j for j in (row, col, value)]
     if value is not None and value in free[3:] and not is_named(names[free[2]], _VALUE_NAMES):
         free.insert(2, value)
     return free[:count]
@@ -217,7 +220,7 @@ def _counts_up(codes: np.ndarray, words: pa.Array) -> bool:
 def _look_alikes(labels: pd.Index) -> list[str]:
     notes = []
     folded = labels.str.lower()
-    if (pointed := labels.str.fullmatch(WHOLE_WITH_POINT)).any():
+    if (pointed := matches(pa.array(labels), WHOLE_WITH_POINT)).any():
         folded = folded.where(~pointed, labels.str.replace(r"\.0+$", "", regex=True))
         example = labels[pointed][0]
         notes.append(f"labels are text, so {example} is not {example.partition('.')[0]}")

@@ -28,7 +28,7 @@ _MARKED = (
 )
 # The units that are unlikely as the name of a column.
 CLEAR_UNIT = rf"{_MARKED}|[kmcµμ][mgl]|[kh]pa|k?wh|kw|k?hz|ppm|usd|eur|gbp|deg ?[cf]"
-_UNIT = rf"{_MARKED}|#|(in |per )?((({_SYMBOLS})(\^?-?\d|[²³])?([ ·*]|$))+|({_WORDS})s?)"
+UNIT = rf"{_MARKED}|#|(in |per )?((({_SYMBOLS})(\^?-?\d|[²³])?([ ·*]|$))+|({_WORDS})s?)"
 _DASH = r"[-\x{2013}\x{2014}]+"  # stands for "no unit"
 _DATA = r"[-+<>~=#]?[\d.].*|[=#].+|.*[ $€£¥]\d.*"  # a measurement, a formula or an error
 
@@ -38,7 +38,7 @@ def starts_with_units(grid: Grid, body: np.ndarray, width: int, options: Options
     if len(body) < 2:
         return False
     codes, words = grid.cells(range(width), body[:1])
-    is_unit, is_dash = matches(words, _UNIT)[codes[0]], matches(words, _DASH)[codes[0]]
+    is_unit, is_dash = matches(words, UNIT)[codes[0]], matches(words, _DASH)[codes[0]]
     first = Vocabulary(words, options).kinds[codes[0]]
     is_data = (first == Kind.NUMBER) | (matches(words, _DATA)[codes[0]] & ~is_unit)
     if is_data.any() or not ((first > Kind.MISSING) | is_dash).any():

@@ -51,7 +51,11 @@ def read_market(text: bytes) -> Entries:
     if count > len(body):
         raise ValueError(f"{declared}, which is impossible in a file of {len(text):,} bytes")
     _check_lines(body, [r"\d+"] * 2 * is_list + _VALUES[field], size_line + 1)
-    if (found := _count_entries(body)) != count:
+    # Where blank lines make up the number, SciPy finds that entries are lacking.
+    if (
+        body.count(b"\n") + (not body.endswith(b"\n")) != count
+        and (found := _count_entries(body)) != count
+    ):
         raise ValueError(f"{declared}, but the file has {found:,}")
     if is_list:
         matrix = _parse(form, field, f"{rows} {cols} {count}", size_line, body)

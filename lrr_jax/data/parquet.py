@@ -1,6 +1,6 @@
 """Parquet, and the notes in which pandas describes the frame that it saved."""
 
-from collections.abc import Iterator
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -10,16 +10,8 @@ import pyarrow as pa
 
 from .extras import require
 from .grid import Grid
-from .limits import check_bytes, check_columns, check_shape
-from .typed import unpacked_size
-
-# The least that a value of each physical type takes in memory.
-_VALUE_BYTES = {"BOOLEAN": 1, "INT32": 4, "FLOAT": 4, "BYTE_ARRAY": 4}
-_OTHER_BYTES = 8
-_DICTIONARY = {"PLAIN_DICTIONARY", "RLE_DICTIONARY"}
-_SHARED_PREFIXES = "DELTA_BYTE_ARRAY"
-# Text is measured in batches: larger ones are faster, and smaller ones hold less.
-_CODED_ROWS, _PLAIN_ROWS, _BATCH_BYTES = 1 << 20, 1 << 10, 1 << 28
+from .limits import check_columns, check_shape
+from .parquet_size import check_size
 
 
 def parquet() -> ModuleType:
@@ -28,12 +20,13 @@ def parquet() -> ModuleType:
 
 def read_parquet(data: bytes) -> pa.Table:
     pa.array(pd.array([], "period[D]"))  # makes pandas tell Arrow of its periods and intervals
-    file = parquet().ParquetFile(pa.BufferReader(data), page_checksum_verification=True)
+    open_file = partial(parquet().ParquetFile, pa.BufferReader(data))
+    file = open_file(page_checksum_verification=True)
     footer = file.metadata
     check_shape(footer.num_rows, footer.num_columns, dense=True)
     check_columns(footer.num_columns)
     _check_rows(footer, sum(footer.row_group(g).num_rows for g in range(footer.num_row_groups)))
-    _check_size(data, footer)
+    check_size(data, footer, open_file)
     table = file.read()
     _check_rows(footer, len(table))
     table.validate(full=True)
@@ -43,62 +36,6 @@ def read_parquet(data: bytes) -> pa.Table:
 def _check_rows(footer: Any, found: int) -> None:
     if found != footer.num_rows:
         raise ValueError(f"the footer declares {footer.num_rows:,} rows, and there are {found:,}")
-
-
-def _chunks(footer: Any) -> Iterator[tuple[int, int, Any]]:
-    for g in range(footer.num_row_groups):
-        group = footer.row_group(g)
-        for j in range(footer.num_columns):
-            yield g, j, group.column(j)
-
-
-def _check_size(data: bytes, footer: Any) -> None:
-    """The footer gives the encoded size, in which a run or a repeated text counts only once."""
-    check_bytes(sum(chunk.total_uncompressed_size for _, _, chunk in _chunks(footer)))
-    size: float = 0
-    least = 0
-    for g, j, chunk in _chunks(footer):
-        width = _VALUE_BYTES.get(chunk.physical_type, _OTHER_BYTES)
-        if chunk.physical_type == "FIXED_LEN_BYTE_ARRAY":
-            width = footer.schema.column(j).length
-        cells = width * max(chunk.num_values, footer.row_group(g).num_rows)
-        least += cells
-        size += cells * (chunk.physical_type != "BYTE_ARRAY")
-    check_bytes(least)
-    for batch in _text_batches(data, footer):
-        size += unpacked_size(batch.column(0))
-        check_bytes(size)
-
-
-def _text_batches(data: bytes, footer: Any) -> Iterator[pa.RecordBatch]:
-    """All the text, in pieces that stay small however often the file repeats a long word."""
-    texts = [j for j, column in enumerate(footer.schema) if column.physical_type == "BYTE_ARRAY"]
-    plain, coded = (
-        parquet().ParquetFile(pa.BufferReader(data), metadata=footer, read_dictionary=which).reader
-        for which in (None, texts)
-    )
-    for g, j, chunk in _chunks(footer):
-        if chunk.physical_type != "BYTE_ARRAY":
-            continue
-        reader, rows, encodings = plain, _PLAIN_ROWS, set(chunk.encodings)
-        if encodings & _DICTIONARY and _stays_coded(coded, g, j, encodings):
-            reader, rows = coded, _CODED_ROWS
-        elif encodings & {*_DICTIONARY, _SHARED_PREFIXES}:  # a word may be as long as the chunk
-            rows = int(np.clip(_BATCH_BYTES // max(chunk.total_uncompressed_size, 1), 1, rows))
-        yield from reader.iter_batches(rows, [g], [j], use_threads=False)
-
-
-def _stays_coded(reader: Any, group: int, column: int, encodings: set[str]) -> bool:
-    """Arrow gives no dictionary for delta encodings, nor for extension types such as JSON."""
-    if any(name.startswith("DELTA") for name in encodings):
-        return False
-    first = next(reader.iter_batches(1, [group], [column], use_threads=False), None)
-    if first is None:
-        return False
-    kind = first.column(0).type
-    while kind.num_fields:
-        kind = kind.field(0).type
-    return bool(pa.types.is_dictionary(kind))
 
 
 def split_arrow(table: pa.Table, *, index_first: bool, row_numbers: bool) -> Grid:

@@ -11,6 +11,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import datetime, time
+from functools import cache
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -55,6 +56,7 @@ class SheetCells:
         self.sheet, self.stale = sheet, stale
         self.is_visible = sheet.sheet_state == "visible"
         self.parser: Any = None  # knows the merges and links once it has passed the last row
+        self.unescaped = cache(_unescaped)  # so that a shared string stays one object
 
     def has_table(self) -> bool:
         """A cover sheet with a few lines of text has no row of two cells."""
@@ -148,7 +150,7 @@ class SheetCells:
         if type(value) in (int, float):
             number, text = float(value), self._number_text(value, parsed["style_id"])
         elif isinstance(value, str):
-            text = _unescaped(value)
+            text = self.unescaped(value) if "_" in value else value
         elif isinstance(value, datetime) and value.time() == time():
             text = str(value.date())
         else:
@@ -196,8 +198,6 @@ def _parser(source: Any, sheet: Any) -> Any:
 
 def _unescaped(text: str) -> str:
     """XML cannot hold a control character, so the format spells one as _x000D_."""
-    if "_x00" not in text:
-        return text
     return re.sub(r"_x(00[01][0-9A-F])_", lambda code: chr(int(code[1], 16)), text)
 
 
