@@ -1,5 +1,6 @@
 """Parquet and workbooks, whose cells have types, as their usual writers save them."""
 
+import contextlib
 import datetime
 import io
 import re
@@ -15,6 +16,7 @@ import pytest
 
 import lrr_jax as lrr
 from lrr_jax.data.grid import Options
+from lrr_jax.data.parquet import read_parquet
 from lrr_jax.data.wide import load_table
 from lrr_jax.data.writers import write_frame, write_table
 
@@ -183,6 +185,14 @@ def test_a_page_that_fails_its_checksum_is_refused(path):
         lrr.read_table(path)
 
 
+def test_a_parquet_file_with_any_byte_of_its_footer_changed_is_read_or_refused(path):
+    pq.write_table(pa.table({"u": ["p", "q", None], "a": VALUES["a"]}), path, store_schema=False)
+    content = path.read_bytes()
+    for n in range(len(content) - 8 - pq.read_metadata(path).serialized_size, len(content)):
+        with contextlib.suppress(ValueError, OSError, pa.ArrowException):
+            read_parquet(content[:n] + b"\0" + content[n + 1 :])
+
+
 @pytest.mark.parametrize(
     "how",
     [
@@ -262,11 +272,11 @@ def test_a_wrong_cell_is_refused_with_its_cause(path, edit, message):
         lrr.read_table(path)
 
 
-def test_formulas_without_results_are_not_taken_for_labels(path):
+def test_formulas_without_results_are_pointed_out_among_labels(path):
     workbook(path, [["u", "i", "r"], ["=C2", 1, 2], ["=C3", 3, 4]])
     with pytest.warns(UserWarning, match="u is kept as text, and '=C2' is a formula with no"):
         lrr.read_table(path)
-    with pytest.raises(ValueError, match="row 2, column 'u': the label '=C2' is a formula"):
+    with pytest.warns(UserWarning, match="row 2, column 'u': the label '=C2' is a formula"):
         lrr.read_entries(path)
 
 

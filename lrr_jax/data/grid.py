@@ -80,6 +80,11 @@ class Grid:
                 block[:, k] = as_numbers(self._pick(j, records))
         return block
 
+    def is_fault(self, words: pa.Array) -> np.ndarray:
+        if not self.faults:
+            return np.zeros(len(words), bool)
+        return np.asarray(pc.is_in(words, pa.array(list(self.faults))))
+
     def spread(self, codes: np.ndarray, column: int, records: np.ndarray) -> np.ndarray:
         """A column's codes as labels: a merged cell names every record that it spans."""
         if column not in self.merged:

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from .arrays import arrow_column
 from .entries import Entries
@@ -17,6 +16,7 @@ from .layout import Layout, find_layout
 from .limits import check_columns
 from .margins import is_summary, is_total
 from .matrices import dense_entries, without_markers
+from .notices import warn
 from .sources import FilePath, lay_out, naming, open_source
 from .values import Values, Vocabulary, read_values
 
@@ -60,8 +60,9 @@ def _values(layout: Layout, column: int, options: Options) -> Values:
 
 def _without_totals(layout: Layout, chosen: list[int], options: Options) -> Layout:
     for _ in range(_SUMMARY_ROWS):
-        if len(layout.body) > 1 and _ends_with_totals(layout, chosen, options):
-            layout = layout.without_totals()
+        if len(layout.body) < 2 or not _ends_with_totals(layout, chosen, options):
+            break
+        layout = layout.without_totals()
     return layout
 
 
@@ -236,13 +237,13 @@ def _labels(layout: Layout, column: int) -> tuple[np.ndarray, pd.Index]:
     if column in layout.grid.merged:  # the empty word may have gone
         codes, used = pd.factorize(codes)
         words = words.take(used)
-    faults = layout.grid.faults
-    if (bad := np.asarray(pc.is_in(words, pa.array(["", *faults])))).any():
-        row = int(bad[codes].argmax())
-        word = words[codes[row]].as_py()
-        cause = f"{shown(word)} is {faults[word]}; correct it" if word else "is empty; fill it in"
+    if (blank := matches(words, "")).any():
+        where = layout.where(int(blank[codes].argmax()), column)
         raise ValueError(
-            f"{layout.where(row, column)}: the label {cause}, remove the line, "
-            "or choose other `columns`"
+            f"{where}: the label is empty; fill it in, remove the line, or choose other `columns`"
         )
+    if (faulty := layout.grid.is_fault(words)).any():
+        row = int(faulty[codes].argmax())
+        word = words[codes[row]].as_py()
+        warn(f"{layout.where(row, column)}: the label {shown(word)} is {layout.grid.faults[word]}")
     return codes, pd.Index(words.to_pandas(), name=layout.names[column] or None)

@@ -11,7 +11,7 @@ import pyarrow as pa
 from .extras import require
 from .grid import Grid
 from .limits import check_columns, check_shape
-from .parquet_size import check_size
+from .parquet_size import check_rows, check_size
 
 
 def parquet() -> ModuleType:
@@ -25,17 +25,11 @@ def read_parquet(data: bytes) -> pa.Table:
     footer = file.metadata
     check_shape(footer.num_rows, footer.num_columns, dense=True)
     check_columns(footer.num_columns)
-    _check_rows(footer, sum(footer.row_group(g).num_rows for g in range(footer.num_row_groups)))
     check_size(data, footer, open_file)
     table = file.read()
-    _check_rows(footer, len(table))
+    check_rows(footer, len(table))
     table.validate(full=True)
     return table
-
-
-def _check_rows(footer: Any, found: int) -> None:
-    if found != footer.num_rows:
-        raise ValueError(f"the footer declares {footer.num_rows:,} rows, and there are {found:,}")
 
 
 def split_arrow(table: pa.Table, *, index_first: bool, row_numbers: bool) -> Grid:
@@ -44,7 +38,7 @@ def split_arrow(table: pa.Table, *, index_first: bool, row_numbers: bool) -> Gri
     `row_numbers` asks for an evenly spaced index even if it has no name.
     """
     columns, names, index = table.columns, table.column_names, []
-    for name, level in _index_levels(table):
+    for name, level in _index_levels(table) if len(table) else []:
         if isinstance(level, int):
             index.append(level)
             names[level] = name

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .limits import check_bytes, is_within_limit
+from .thrift import read_struct
 from .typed import lengths, unpacked_size
 
 # The least that a value of each physical type takes in memory.
@@ -20,13 +21,17 @@ _OTHER_BYTES = 8
 _BATCH_BYTES = 1 << 26  # of text that is held at a time while it is measured
 _BATCH_ROWS = 1 << 20
 
-# From parquet.thrift: the fields of a PageHeader, the field that gives the encoding in each kind
-# of data page, and the encodings.
-_UNPACKED, _PACKED, _DICTIONARY = 2, 3, 7
-_ENCODING_FIELDS = {5: 2, 8: 4}
+_TAIL = 8  # bytes after the footer: its length, and the signature
+
+# The numbers that parquet.thrift gives to fields, and to two encodings.
+_GROUPS = 4  # in FileMetaData
+_COLUMNS, _ROWS = 1, 3  # in RowGroup
+_METADATA = 3  # in ColumnChunk
+_VALUES, _CHUNK_SIZE, _DATA_START, _DICTIONARY_START = 5, 7, 9, 11  # in ColumnMetaData
+_UNPACKED, _PACKED, _DICTIONARY = 2, 3, 7  # in PageHeader
+_ENCODING_FIELDS = {5: 2, 8: 4}  # each kind of data page in PageHeader, and its encoding in that
+_PAGE_VALUES = 1  # in either kind
 _DELTA_LENGTHS, _SHARED_PREFIXES = 6, 7
-# The types of Thrift's compact protocol that a PageHeader uses.
-_BOOLEANS, _INTEGERS, _BINARY, _STRUCT = (1, 2), (4, 5, 6), 8, 12
 
 
 class _Chunk(NamedTuple):
@@ -35,7 +40,6 @@ class _Chunk(NamedTuple):
     group: int
     column: int
     count: int  # of values
-    is_text: bool
     size: int  # of its pages, once unpacked
     largest_page: int
     has_dictionary: bool
@@ -44,16 +48,15 @@ class _Chunk(NamedTuple):
 
 def check_size(data: bytes, footer: Any, open_file: Callable[..., Any]) -> None:
     """Refuse a file whose pages, or whose values, are over the limit in bytes."""
-    chunks = [
-        _survey(data, footer, g, j)
-        for g in range(footer.num_row_groups)
-        for j in range(footer.num_columns)
-        if footer.row_group(g).num_rows
-    ]
+    try:
+        chunks = list(_chunks(data, footer))
+    except (AttributeError, LookupError, RecursionError, TypeError):
+        raise OSError("the header of a page or of a column is not valid") from None
+    columns = list(footer.schema)
     check_bytes(sum(chunk.size for chunk in chunks))
-    size: float = sum(chunk.count * _width(footer.schema.column(chunk.column)) for chunk in chunks)
+    size: float = sum(chunk.count * _width(columns[chunk.column]) for chunk in chunks)
     check_bytes(size)
-    texts = [chunk for chunk in chunks if chunk.is_text]
+    texts = [chunk for chunk in chunks if columns[chunk.column].physical_type == "BYTE_ARRAY"]
     plain = open_file().reader
     coded = open_file(read_dictionary=sorted({chunk.column for chunk in texts})).reader
     repeats = []  # the chunks that may repeat a word, with the longest such word and a way to read
@@ -74,6 +77,11 @@ def check_size(data: bytes, footer: Any, open_file: Callable[..., Any]) -> None:
         for cells in _batches(reader, chunk, rows):
             size += unpacked_size(cells)
             check_bytes(size)
+
+
+def check_rows(footer: Any, found: int) -> None:
+    if found != footer.num_rows:
+        raise ValueError(f"the footer declares {footer.num_rows:,} rows, and there are {found:,}")
 
 
 def _width(column: Any) -> int:
@@ -100,59 +108,37 @@ def _longest_in_dictionary(reader: Any, chunk: _Chunk) -> int | None:
     return pc.max(lengths(first.dictionary)).as_py() or chunk.largest_page
 
 
-def _survey(data: bytes, footer: Any, group: int, column: int) -> _Chunk:
-    declared = footer.row_group(group).column(column)
-    start = declared.data_page_offset
-    if declared.has_dictionary_page and 0 < declared.dictionary_page_offset < start:
-        start = declared.dictionary_page_offset
-    file, pages = io.BytesIO(data), []
-    file.seek(start)
-    try:
-        while file.tell() < start + declared.total_compressed_size:
-            pages.append(page := _read_struct(file))
-            file.seek(page[_PACKED], io.SEEK_CUR)
-        sizes = [int(page[_UNPACKED]) for page in pages]
-        encodings = {p[k][field] for p in pages for k, field in _ENCODING_FIELDS.items() if k in p}
-    except (LookupError, RecursionError, TypeError):
-        raise OSError(
-            f"column {declared.path_in_schema!r} has a page with no valid header"
-        ) from None
-    return _Chunk(
-        group,
-        column,
-        count=max(declared.num_values, footer.row_group(group).num_rows),
-        is_text=footer.schema.column(column).physical_type == "BYTE_ARRAY",
-        size=sum(sizes),
-        largest_page=max(sizes, default=0),
-        has_dictionary=any(_DICTIONARY in page for page in pages),
-        encodings=encodings,
-    )
+def _chunks(data: bytes, footer: Any) -> Iterator[_Chunk]:
+    file = io.BytesIO(data)
+    file.seek(-_TAIL - int.from_bytes(data[-_TAIL:-4], "little"), io.SEEK_END)
+    groups = read_struct(file)[_GROUPS]
+    check_rows(footer, sum(abs(group[_ROWS]) for group in groups))
+    for g, group in enumerate(groups):
+        for j in range(footer.num_columns if group[_ROWS] else 0):
+            declared = group[_COLUMNS][j][_METADATA]
+            pages = list(_pages(file, declared))
+            count = sum(p[k][_PAGE_VALUES] for p in pages for k in _ENCODING_FIELDS if k in p)
+            if count != declared[_VALUES] or count < group[_ROWS]:
+                raise OSError(f"the pages of column {j + 1} do not hold what the footer declares")
+            yield _Chunk(
+                group=g,
+                column=j,
+                count=count,
+                size=sum(page[_UNPACKED] for page in pages),
+                largest_page=max((page[_UNPACKED] for page in pages), default=0),
+                has_dictionary=any(_DICTIONARY in page for page in pages),
+                encodings={p[k][f] for p in pages for k, f in _ENCODING_FIELDS.items() if k in p},
+            )
 
 
-def _read_struct(file: io.BytesIO) -> dict[int, Any]:
-    """The numbers and the structs in a Thrift struct, by field; PyArrow shows no page headers."""
-    fields: dict[int, Any] = {}
-    field = 0
-    while first := file.read(1)[0]:
-        step, kind = divmod(first, 16)
-        field = field + step if step else _read_varint(file) // 2
-        if kind in _INTEGERS:  # the lowest bit is the sign, and no size is negative
-            fields[field] = _read_varint(file) // 2
-        elif kind == _STRUCT:
-            fields[field] = _read_struct(file)
-        elif kind == _BINARY:
-            file.seek(_read_varint(file), io.SEEK_CUR)
-        elif kind not in _BOOLEANS:
-            raise KeyError(kind)
-    return fields
-
-
-def _read_varint(file: io.BytesIO) -> int:
-    """Seven bits a byte, lowest first; the eighth says that more follow."""
-    number = 0
-    for shift in range(0, 64, 7):
-        more, bits = divmod(file.read(1)[0], 128)
-        number |= bits << shift
-        if not more:
-            return number
-    raise IndexError("a number has more than 64 bits")
+def _pages(file: io.BytesIO, declared: dict[int, Any]) -> Iterator[dict[int, Any]]:
+    start = declared[_DATA_START]
+    if 0 < declared.get(_DICTIONARY_START, 0) < start:
+        start = declared[_DICTIONARY_START]
+    file.seek(max(start, 0))
+    while file.tell() < start + declared[_CHUNK_SIZE]:
+        page = read_struct(file)
+        if min(page[_PACKED], page[_UNPACKED]) < 0:
+            raise OSError("a page has a negative size")
+        file.seek(page[_PACKED], io.SEEK_CUR)
+        yield page

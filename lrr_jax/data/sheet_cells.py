@@ -57,6 +57,7 @@ class SheetCells:
         self.is_visible = sheet.sheet_state == "visible"
         self.parser: Any = None  # knows the merges and links once it has passed the last row
         self.unescaped = cache(_unescaped)  # so that a shared string stays one object
+        self.digits = cache(self._digits)
 
     def has_table(self) -> bool:
         """A cover sheet with a few lines of text has no row of two cells."""
@@ -162,11 +163,12 @@ class SheetCells:
     def _number_text(self, number: float, style: int) -> str:
         if isinstance(number, float) and number.is_integer() and abs(number) < EXACT_INTEGERS:
             number = int(number)
-        if isinstance(number, int) and style:
-            cell = openpyxl().cell.read_only.ReadOnlyCell(self.sheet, 1, 1, number, style_id=style)
-            if re.fullmatch("00+", cell.number_format):
-                return str(number).zfill(len(cell.number_format))  # a label, as the sheet shows it
-        return str(number)
+        return str(number).zfill(self.digits(style)) if isinstance(number, int) else str(number)
+
+    def _digits(self, style: int) -> int:
+        """A format such as 00000 pads a label with zeros, which belong to it."""
+        cell = openpyxl().cell.read_only.ReadOnlyCell(self.sheet, 1, 1, None, style_id=style or 0)
+        return len(cell.number_format) if re.fullmatch("00+", cell.number_format) else 0
 
 
 def _parser(source: Any, sheet: Any) -> Any:
@@ -183,17 +185,20 @@ def _parser(source: Any, sheet: Any) -> Any:
     parse_result = parser.parse_cell
 
     def parse_cell(element: Any) -> dict[str, Any]:
-        if element.get("t") == "s":
-            position = int(element.findtext(module.VALUE_TAG) or 0)
-            if element.findtext(module.VALUE_TAG) and not 0 <= position < len(
-                parser.shared_strings
-            ):
-                raise ValueError(f"there is no shared string {position}")
+        if element.get("t") == "s" and (position := element.findtext(module.VALUE_TAG)):
+            _check_position(int(position), len(parser.shared_strings))
+        parsed: dict[str, Any] = parse_result(element)
         formula = element.findtext(module.FORMULA_TAG)
-        return {**parse_result(element), "formula": "" if formula is None else f"={formula}"}
+        parsed["formula"] = "" if formula is None else f"={formula}"
+        return parsed
 
     parser.parse_cell = parse_cell
     return parser
+
+
+def _check_position(position: int, count: int) -> None:
+    if not 0 <= position < count:  # Python would count a negative one from the end
+        raise ValueError(f"there is no shared string {position}")
 
 
 def _unescaped(text: str) -> str:

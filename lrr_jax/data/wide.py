@@ -5,8 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from .delimited import Text
 from .entries import Entries
@@ -144,7 +142,7 @@ def _sort_columns(
     is_padded, is_whole = matches(words, r"0\d+"), matches(words, r"\d+(X|\.0)?")
     is_quantity = is_text & matches(words, QUANTITY)
     grid, has_header = layout.grid, any(layout.names)
-    is_fault = is_text & np.asarray(pc.is_in(words, pa.array(list(grid.faults), pa.string())))
+    is_fault = is_text & grid.is_fault(words)
     columns: list[int] = []
     found = []
     for j, name in enumerate(layout.names):
