@@ -310,7 +310,16 @@ def test_real_tables(data_dir, name, missing, shape, count):
 
 @pytest.mark.parametrize(
     "units",
-    [",,stars", ",,-", "-,-,(1-5)", "id,id,mg/L", "name,title,°C", "[id],[id],[t]", ",,furlongs"],
+    [
+        ",,stars",
+        ",,-",
+        "-,-,(1-5)",
+        "id,id,mg/L",
+        "name,title,°C",
+        "[id],[id],[t]",
+        "ID,ID,out of 5",
+        ",,furlongs",
+    ],
 )
 @pytest.mark.parametrize("rows", ["1,7,4.5\n2,7,3\n2,8,1", "a,x,4.5\nb,x,3\nb,z,1"])
 @pytest.mark.parametrize("header", ["user,item,rating", "who,what,how"])
@@ -353,7 +362,13 @@ def test_totals_under_a_long_file_are_passed_over(save, last):
     assert entries == [("a", "x", 1), ("b", "x", 2), ("b", "z", 3)]
 
 
-def test_a_label_may_be_total(save):
+def test_a_total_among_numbered_rows_is_no_label(save):
+    with pytest.warns(UserWarning, match="line 3 holds totals"):
+        assert len(triples(save("1,x,1\n2,x,2\nTotal,films,1.5"))) == 2
+
+
+def test_a_label_may_be_total_or_a_unit(save):
+    assert list(lrr.read_table(save("sex,a\nM,?\nF,?\nF,?")).index) == ["M", "F", "F"]
     assert triples(save("a,x,1\nb,x,2\nTotal,x,5"))[-1] == ("Total", "x", 5)
     assert len(lrr.read_table(save("k,a,b\nTotal,1,2\nq,2,\nTotal,3,2"))) == 3
     with pytest.raises(ValueError, match="line 3, column 1: the label is empty"):
@@ -364,7 +379,7 @@ def test_a_label_may_be_total(save):
     "text",
     [
         "rating,title,user\n5,7,1",
-        "item,score,uid\n7,5,1",
+        "user,value,weight\n1,7,5",
         "score,uid,iid\n5,1,7",
         "col,row,value\n7,1,5",
         "id,user,item,r\n9,1,7,5",
@@ -379,6 +394,7 @@ def test_names_tell_the_order_of_the_columns(save, text):
 def test_a_cell_may_be_long_or_hold_any_character(save):
     label = "a" * 140_000 + "\nb"
     assert triples(save(f'u,i,v\n"{label}" ,x,1\nq,w,2\n'))[0] == (label, "x", 1)
+    assert triples(save('"a\nb" x 1\nc z 2'))[0] == ("a\nb", "x", 1)
     assert triples(save('a\x1fb::"x::\ny"::1\nc::z::2'))[0] == ("a\x1fb", "x::\ny", 1)
 
 

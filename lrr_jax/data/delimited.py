@@ -255,7 +255,7 @@ def _check_quotes(data: bytes, delimiter: str) -> None:
     """Refuse a stray quote, which Arrow lets swallow the lines after it."""
     ends = re.escape(delimiter) + r"\r\n"
     bare = rf'(?!")[^{ends}]*+'
-    quoted = r'"[^"]*+(?:""[^"]*+)*+" *+'
+    quoted = rf'"[^"]*+(?:""[^"]*+)*+"(?:(?![{ends}]) )*+'  # spaces may pad it
     partly_quoted = rf'"[^"\r\n]*+(?:""[^"\r\n]*+)*+"[^{ends}]*+'  # within a line it does no harm
     cells = re.match(f"(?:(?:{bare}|{quoted}|{partly_quoted})[{ends}])*+".encode(), data)
     if cells and cells.end() < len(data):

@@ -18,13 +18,14 @@ from .margins import is_summary, is_total
 from .matrices import dense_entries, without_markers
 from .notices import warn
 from .sources import FilePath, lay_out, naming, open_source
-from .values import Values, Vocabulary, read_values
+from .values import Kind, Values, Vocabulary, read_values
 
 _VALUE_NAMES = "value|val|rating|score|vote|answer|star|count|play|label|data"
 _SURE_VALUE_NAMES = ("value", "rating", "score", "stars")  # a label or a count may name a row
 _ROLES = {"row": ROW_NAMES, "column": COLUMN_NAMES, "value": _VALUE_NAMES}
 _LINE_NAMES = r"(row|line|record|entry|obs|rating)[ _.-]?(id|no|number)|id|idx|index|line|record"
 WHOLE_WITH_POINT = r"-?\d+\.0+"  # how pandas writes ids from a column that had gaps
+_SAMPLE = 1000  # lines that show what a column holds
 _SUMMARY_ROWS = 4  # such as a total, a mean and a count, one below the other
 _ROUNDING = 1e-3  # by which a total, as it is shown, may miss the sum
 
@@ -79,6 +80,11 @@ def _ends_with_totals(layout: Layout, chosen: list[int], options: Options) -> bo
         return True
     if any(map(is_total, labels)) and (is_cut_short or all(map(is_summary, labels))):
         return True
+    for j in chosen[:2]:
+        if is_total(cells[j]) and len(layout.body) > 2:
+            _, above = grid.cells([j], layout.body[:-1][-_SAMPLE:])
+            if matches(above, r"\d+").all():  # the real labels are numbers
+                return True
     may_be = not any(labels) or any(map(is_total, labels))
     if not may_be or len(chosen) < 3 or len(layout.body) < 3:
         return False
@@ -137,11 +143,8 @@ def _open_long(path: FilePath, options: Options, count: int) -> Entries | Layout
 
 
 def _are_ids(numbers: np.ndarray) -> bool:
-    if numbers.dtype.kind == "f" and not np.all(
-        np.isfinite(numbers) & (numbers == numbers.round())
-    ):
-        return False
-    return bool(np.all(numbers >= 0))
+    is_whole = numbers.dtype.kind != "f" or np.isfinite(numbers) & (numbers == numbers.round())
+    return bool(np.all(is_whole & (numbers >= 0)))
 
 
 def _choose_columns(layout: Layout, options: Options, count: int) -> list[int]:
@@ -177,7 +180,6 @@ def _usual_columns(layout: Layout, count: int) -> list[int]:
     row, col, value = (
         next((j for j in free if is_named(names[j], role)), None) for role in _ROLES.values()
     )
-    value_leads = value in free[:2] and len(free) > 2 and not is_named(names[free[2]], _VALUE_NAMES)
     if row is not None and col is not None:
         # Films may well be the rows and users the columns, but `col, row` says otherwise.
         if {row, col} != set(free[:2]) or names[row].lower() == "row":
@@ -185,18 +187,28 @@ def _usual_columns(layout: Layout, count: int) -> list[int]:
             # What stood before them may be an id or a time, which is no value.
             rest.sort(key=lambda j: j < max(row, col) and names_labels(names[j]))
             free = [row, col, *rest]
-    elif value is not None and value_leads and names[value].lower() in _SURE_VALUE_NAMES:
-        others = iter(j for j in free if j not in (row, col, value))  # as in rating, title, user
-        free = [next(others) if j is None else j for j in (row, col, value)]
+    elif _value_leads(layout, free):
+        others = (j for j in free[1:] if j not in (row, col))
+        free = [next(others) if j is None else j for j in (row, col, free[0])]
     if value is not None and value in free[3:] and not is_named(names[free[2]], _VALUE_NAMES):
         free.insert(2, value)
     return free[:count]
 
 
+def _value_leads(layout: Layout, free: list[int]) -> bool:
+    """Whether the first column holds the values, as in rating, title, user."""
+    if len(free) < 3 or is_named(layout.names[free[2]], _VALUE_NAMES):
+        return False
+    if layout.names[free[0]].lower() not in _SURE_VALUE_NAMES:
+        return False
+    _, words = layout.grid.cells(free[:1], layout.body[:_SAMPLE])
+    return bool(np.any(Vocabulary(words, Options()).kinds == Kind.NUMBER))
+
+
 def _is_margin(layout: Layout, column: int) -> bool:
     """Whether a column is empty, or an index from pandas or R that only numbers the lines."""
     name, *later = layout.names[column:]
-    codes, words = layout.grid.cells([column], layout.body[:1000])
+    codes, words = layout.grid.cells([column], layout.body[:_SAMPLE])
     if not name and matches(words, "").all():
         return True
     is_saved = column in layout.grid.index

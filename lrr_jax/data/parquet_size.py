@@ -39,7 +39,7 @@ class _Chunk(NamedTuple):
 
     group: int
     column: int
-    count: int  # of values
+    values: int
     size: int  # of its pages, once unpacked
     largest_page: int
     has_dictionary: bool
@@ -54,7 +54,7 @@ def check_size(data: bytes, footer: Any, open_file: Callable[..., Any]) -> None:
         raise OSError("the header of a page or of a column is not valid") from None
     columns = list(footer.schema)
     check_bytes(sum(chunk.size for chunk in chunks))
-    size: float = sum(chunk.count * _width(columns[chunk.column]) for chunk in chunks)
+    size: float = sum(chunk.values * _width(columns[chunk.column]) for chunk in chunks)
     check_bytes(size)
     texts = [chunk for chunk in chunks if columns[chunk.column].physical_type == "BYTE_ARRAY"]
     plain = open_file().reader
@@ -69,11 +69,11 @@ def check_size(data: bytes, footer: Any, open_file: Callable[..., Any]) -> None:
         else:
             size += chunk.size
     check_bytes(size)
-    at_most = size + sum(chunk.size + chunk.count * longest for chunk, longest, *_ in repeats)
+    at_most = size + sum(chunk.size + chunk.values * longest for chunk, longest, *_ in repeats)
     if is_within_limit(at_most):
         return
     for chunk, _, reader, rows in repeats:
-        size -= chunk.count * _VALUE_BYTES["BYTE_ARRAY"]  # `unpacked_size` counts them again
+        size -= chunk.values * _VALUE_BYTES["BYTE_ARRAY"]  # `unpacked_size` counts them again
         for cells in _batches(reader, chunk, rows):
             size += unpacked_size(cells)
             check_bytes(size)
@@ -123,7 +123,7 @@ def _chunks(data: bytes, footer: Any) -> Iterator[_Chunk]:
             yield _Chunk(
                 group=g,
                 column=j,
-                count=count,
+                values=count,
                 size=sum(page[_UNPACKED] for page in pages),
                 largest_page=max((page[_UNPACKED] for page in pages), default=0),
                 has_dictionary=any(_DICTIONARY in page for page in pages),
