@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from tables import answers, draw, frame
 
@@ -76,6 +77,7 @@ def relabelled(labels):
         pd.CategoricalIndex(["b", "a", "b"], ["b", "a", "c"], ordered=True),
         pd.MultiIndex.from_arrays([["x", "x", "y"], [1, 2, 1]], names=["day", None]),
         pd.RangeIndex(5, 11, 2),
+        pd.Index(["b", "a", "c"], dtype=pd.ArrowDtype(pa.dictionary(pa.int8(), pa.string()))),
         pd.MultiIndex.from_arrays([range(3), [True, False, True]]),
         pd.Index([Decimal("1.5"), Decimal("2.5"), Decimal("0.1")]),
     ],

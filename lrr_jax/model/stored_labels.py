@@ -82,7 +82,10 @@ def _as_index(labels: range | tuple | pa.Table) -> pd.Index:
         return pd.RangeIndex(labels)
     if isinstance(labels, tuple):
         return pd.Index(labels, dtype=object, tupleize_cols=False)
-    return pd.Index(labels.to_pandas()["label"])
+    try:
+        return pd.Index(labels.to_pandas()["label"])
+    except (NotImplementedError, TypeError):  # pandas cannot parse its name for some Arrow types
+        return pd.Index(pd.arrays.ArrowExtensionArray(labels["label"]))
 
 
 def _read_stream(content: bytes) -> pa.Table:
