@@ -21,6 +21,16 @@
 namespace ffi = xla::ffi;
 #define INLINE __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 4")
+#if defined(__clang__)
+#define INDEPENDENT _Pragma("clang loop vectorize(assume_safety)")
+#else
+#define INDEPENDENT _Pragma("GCC ivdep")
+#endif
+
+// Defining this as 32 or 16 lets a new processor test the code that older ones run.
+#ifndef LRR_MAX_VECTOR_BYTES
+#define LRR_MAX_VECTOR_BYTES 64
+#endif
 
 namespace {
 
@@ -35,9 +45,12 @@ using Int = std::integral_constant<int, N>;
 
 template <typename T, int Bytes>
 struct Simd {
-  typedef T Vector __attribute__((vector_size(Bytes), aligned(sizeof(T)), may_alias));
+  typedef T Vector __attribute__((vector_size(Bytes)));
   static constexpr int lanes = Bytes / sizeof(T);
-  INLINE static Vector& at(const T* p) { return *(Vector*)p; }
+  // A vector at any address. An `aligned` attribute on the typedef would not do: Clang drops it
+  // behind a reference, and then emits moves that fault. So never bind a reference to `v`.
+  struct __attribute__((packed, may_alias)) Unaligned { Vector v; };
+  INLINE static Unaligned& at(const T* p) { return *(Unaligned*)p; }
   template <typename Stored, int... Lane>
   INLINE static void widen(Vector& x, const Stored* p, std::integer_sequence<int, Lane...> = {}) {
     if constexpr (sizeof...(Lane) == 0) widen(x, p, std::make_integer_sequence<int, lanes>());
@@ -48,7 +61,7 @@ struct Simd {
       return x[0];
     } else {
       using Half = Simd<T, Bytes / 2>;
-      return Half::sum(Half::at((T*)&x) + Half::at((T*)&x + lanes / 2));
+      return Half::sum(Half::at((T*)&x).v + Half::at((T*)&x + lanes / 2).v);
     }
   }
 };
@@ -60,8 +73,8 @@ INLINE inline T dot(const T* a, const T* b, int64_t n) {
   T total = 0;
   const int64_t whole = n & -S::lanes;
   if (whole) {
-    typename S::Vector partial = S::at(a) * S::at(b);
-    for (int64_t k = S::lanes; k < whole; k += S::lanes) partial += S::at(a + k) * S::at(b + k);
+    typename S::Vector partial = S::at(a).v * S::at(b).v;
+    for (int64_t k = S::lanes; k < whole; k += S::lanes) partial += S::at(a + k).v * S::at(b + k).v;
     total = S::sum(partial);
     if (whole == n) return total;
   }
@@ -76,7 +89,7 @@ template <int Bytes, typename T>
 INLINE inline void add_scaled(T* out, T scale, const T* a, int64_t n) {
   using S = Simd<T, Bytes>;
   const int64_t whole = n & -S::lanes;
-  for (int64_t k = 0; k < whole; k += S::lanes) S::at(out + k) += scale * S::at(a + k);
+  for (int64_t k = 0; k < whole; k += S::lanes) S::at(out + k).v += scale * S::at(a + k).v;
   if constexpr (S::lanes > 1)
     if (whole < n) add_scaled<Bytes / 2>(out + whole, scale, a + whole, n & (S::lanes - 1));
 }
@@ -91,9 +104,11 @@ __attribute__((target("avx2,fma"))) void on_avx2(F body) { body(Int<32>()); }
 
 template <typename F>
 void vectorised(F body) {
-#if defined(__x86_64__)
+#if defined(__x86_64__) && LRR_MAX_VECTOR_BYTES >= 64
   if (__builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512dq"))
     return on_avx512(body);
+#endif
+#if defined(__x86_64__) && LRR_MAX_VECTOR_BYTES >= 32
   if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return on_avx2(body);
 #endif
   body(Int<16>());
@@ -120,8 +135,8 @@ struct Tile {
 #pragma GCC unroll 16
     for (int q = 0; q < N; ++q) body(part[q], q < N - 1 ? q * S::lanes : last);
   }
-  INLINE void load(const T* p) { each([=](auto& x, int64_t at) INLINE { x = S::at(p + at); }); }
-  INLINE void store(T* p) { each([=](auto& x, int64_t at) INLINE { S::at(p + at) = x; }); }
+  INLINE void load(const T* p) { each([=](auto& x, int64_t at) INLINE { x = S::at(p + at).v; }); }
+  INLINE void store(T* p) { each([=](auto& x, int64_t at) INLINE { S::at(p + at).v = x; }); }
 };
 
 // Calls body(tile, offset) for stretches that cover a row of more than kNarrow numbers.
@@ -291,7 +306,7 @@ ffi::Error Sample(ffi::ThreadPool pool, Indices rows, Indices cols, In u, In v, 
           left.look_ahead(e, last, offset, tile.span), right.look_ahead(e, last, offset, tile.span);
           const T* other = right[e] + offset;
           typename S::Vector total = {};
-          tile.each([&](auto& x, int64_t at) INLINE { total += x * S::at(other + at); });
+          tile.each([&](auto& x, int64_t at) INLINE { total += x * S::at(other + at).v; });
           result[e] += S::sum(total);
         }
       });
@@ -314,7 +329,7 @@ void accumulate(Picked<T> to, Picked<T> from, const T* weight, int64_t first, in
       for (const Index held = to.index[e];; ++e) {  // a run of entries in one row stays in registers
         to.look_ahead(e, last, offset, sum.span), from.look_ahead(e, last, offset, sum.span);
         if (const T scale = weight[e], *term = from[e] + offset; from.has(e))
-          sum.each([=](auto& x, int64_t at) INLINE { x += scale * S::at(term + at); });
+          sum.each([=](auto& x, int64_t at) INLINE { x += scale * S::at(term + at).v; });
         if (e + 1 == last || to.index[e + 1] != held) break;
       }
       sum.store(row);
@@ -394,7 +409,7 @@ ffi::Error Moments(ffi::ThreadPool pool, In mean, In covariance, Out out) {
           for (int64_t r = 0; r < k; ++r, from += r, to += r)
             if (room)
               for (int64_t c = 0; c <= r; c += S::lanes)
-                S::at(to + c) = S::at(from + c) + x[r] * S::at(x + c);
+                S::at(to + c).v = S::at(from + c).v + x[r] * S::at(x + c).v;
             else
               for (int64_t c = 0; c <= r; ++c) to[c] = from[c] + x[r] * x[c];
           std::fill_n(to, stride - size, zero);
@@ -434,10 +449,10 @@ ffi::Error Invert(ffi::ThreadPool pool, In packed, In common, In rhs, Out soluti
           std::fill_n(product, S::lanes, 1.0);
           for (int64_t c = 0; c < k; ++c) {  // L, with reciprocals on its diagonal
             for (int64_t r = c; r < k; ++r) {
-              V s = S::at(a(r, c)) + shared[r * (r + 1) / 2 + c];
+              V s = S::at(a(r, c)).v + shared[r * (r + 1) / 2 + c];
               if (r == c) s *= 1 + 8 * std::numeric_limits<T>::epsilon();
-              for (int64_t p = 0; p < c; ++p) s -= S::at(a(r, p)) * S::at(a(c, p));
-              S::at(a(r, c)) = r == c ? s : s * S::at(a(c, c));
+              for (int64_t p = 0; p < c; ++p) s -= S::at(a(r, p)).v * S::at(a(c, p)).v;
+              S::at(a(r, c)).v = r == c ? s : s * S::at(a(c, c)).v;
               if (r > c) continue;
               for (int lane = 0; lane < S::lanes; ++lane) {
                 const T root = std::sqrt(a(c, c)[lane]);
@@ -449,26 +464,26 @@ ffi::Error Invert(ffi::ThreadPool pool, In packed, In common, In rhs, Out soluti
             }
           }
           for (int64_t r = 0; r < k; ++r) {  // the solution by substitution, which is stabler
-            V s = S::at(x(r));
-            for (int64_t p = 0; p < r; ++p) s -= S::at(a(r, p)) * S::at(x(p));
-            S::at(x(r)) = s * S::at(a(r, r));
+            V s = S::at(x(r)).v;
+            for (int64_t p = 0; p < r; ++p) s -= S::at(a(r, p)).v * S::at(x(p)).v;
+            S::at(x(r)).v = s * S::at(a(r, r)).v;
           }
           for (int64_t r = k; r-- > 0;) {
-            V s = S::at(x(r));
-            for (int64_t p = r + 1; p < k; ++p) s -= S::at(a(p, r)) * S::at(x(p));
-            S::at(x(r)) = s * S::at(a(r, r));
+            V s = S::at(x(r)).v;
+            for (int64_t p = r + 1; p < k; ++p) s -= S::at(a(p, r)).v * S::at(x(p)).v;
+            S::at(x(r)).v = s * S::at(a(r, r)).v;
           }
           for (int64_t r = 0; r < k; ++r)  // M
             for (int64_t c = 0; c < r; ++c) {
               V s = {};
-              for (int64_t p = c; p < r; ++p) s -= S::at(a(r, p)) * S::at(a(p, c));
-              S::at(a(r, c)) = s * S::at(a(r, r));
+              for (int64_t p = c; p < r; ++p) s -= S::at(a(r, p)).v * S::at(a(p, c)).v;
+              S::at(a(r, c)).v = s * S::at(a(r, r)).v;
             }
           for (int64_t r = 0; r < k; ++r)  // M' M
             for (int64_t c = 0; c <= r; ++c) {
               V s = {};
-              for (int64_t p = r; p < k; ++p) s += S::at(a(p, r)) * S::at(a(p, c));
-              S::at(a(r, c)) = s;
+              for (int64_t p = r; p < k; ++p) s += S::at(a(p, r)).v * S::at(a(p, c)).v;
+              S::at(a(r, c)).v = s;
             }
           for (int64_t lane = 0, m = first; lane < S::lanes && m < last; ++lane, ++m) {
             for (int64_t p = 0; p < size; ++p) a_out[m * size + p] = work[p * S::lanes + lane];
@@ -521,8 +536,7 @@ ffi::Error Logistic(ffi::ThreadPool pool, In signs, In weights, In mean, In squa
       T *precision = at(*precisions), *shift = at(*shifts);
       vectorised([=, &costs](auto bytes) INLINE {
         T loss[block];
-#pragma GCC ivdep
-        for (int64_t e = 0; e < count; ++e) {
+        INDEPENDENT for (int64_t e = 0; e < count; ++e) {
           const T flat = std::sqrt(1 + flattening * std::max(s[e] - m[e] * m[e], zero)), inverse = 1 / flat;
           const T size = std::abs(m[e]) * inverse, odds = decay(size);
           const T tail = odds / (1 + odds), surprise = log_one_plus(odds);
@@ -555,7 +569,7 @@ void sense(const Stored* matrices, int64_t count, int64_t d, const Index* which,
       for (int q = 0; q < 4; ++q) next[q] = real(q) ? matrices + which[e + q] * d : none;
       typename S::Vector dots[4] = {};
       for (int64_t p = 0; p < whole; p += S::lanes) {
-        typename S::Vector total = S::at(g + p), here = S::at(x + p);
+        typename S::Vector total = S::at(g + p).v, here = S::at(x + p).v;
         UNROLL for (int q = 0; q < 4; ++q) {
           __builtin_prefetch(next[q] + p + 512 / sizeof(Stored));
           typename S::Vector fresh, old;
@@ -563,7 +577,7 @@ void sense(const Stored* matrices, int64_t count, int64_t d, const Index* which,
           dots[q] += fresh * here;
           total += scale[q] * old;
         }
-        S::at(g + p) = total;
+        S::at(g + p).v = total;
       }
       for (int q = 0; q < 4; ++q) {
         T value = S::sum(dots[q]);
@@ -626,12 +640,12 @@ ffi::Error Flank(ffi::ThreadPool pool, In matrix, In u, In v, Out times_v, Out t
             }
             for (int64_t p = 0; p < whole; p += S::lanes) {
               UNROLL for (int c = 0; c < 2; ++c) {
-                typename S::Vector total = S::at(y + c * d2 + p);
+                typename S::Vector total = S::at(y + c * d2 + p).v;
                 UNROLL for (int q = 0; q < 4; ++q) {
-                  dots[q][c] += S::at(a + row[q] * d2 + p) * S::at(x + c * d2 + p);
-                  total += scale[q][c] * S::at(a + row[q] * d2 + p);
+                  dots[q][c] += S::at(a + row[q] * d2 + p).v * S::at(x + c * d2 + p).v;
+                  total += scale[q][c] * S::at(a + row[q] * d2 + p).v;
                 }
-                S::at(y + c * d2 + p) = total;
+                S::at(y + c * d2 + p).v = total;
               }
             }
             UNROLL for (int q = 0; q < 4; ++q) {
