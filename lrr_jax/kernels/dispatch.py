@@ -5,15 +5,17 @@ import functools
 import inspect
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from importlib.util import find_spec
-from typing import Any, Literal, ParamSpec, TypeVar
+from typing import Any, Literal, ParamSpec, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 
 from . import portable
 from .packed import aligned
+from .platforms import Variants, by_platform
+from .runtime import default_device
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -25,7 +27,7 @@ def backend() -> Literal["native", "jax"]:
 
     Set the environment variable `LRR_BACKEND=jax` to run on pure JAX although C++ was built.
     """
-    return "native" if library() and jax.default_backend() == "cpu" else "jax"
+    return "native" if library() and default_device().platform == "cpu" else "jax"
 
 
 @functools.cache
@@ -55,35 +57,49 @@ def _accelerated(
     A kernel that `widens` also takes its first operand in float32 beside float64.
     """
     _TARGETS.append(target := f"lrr_{reference.__name__}")
+    signature = inspect.signature(reference)
+
+    def plain(chunk: int, sizes: tuple[int, ...], *arrays: Any) -> list[jax.Array]:
+        function: Callable[..., Any] = reference
+        options = {"chunk": chunk} if "chunk" in signature.parameters else {}
+        return jax.tree.leaves(function(*arrays, *sizes, **options))
+
+    def native(sizes: tuple[int, ...], *arrays: jax.Array) -> Sequence[jax.Array]:
+        shapes = results(*(x.shape for x in arrays), *sizes)
+        types = [jax.ShapeDtypeStruct(shape, arrays[-1].dtype) for shape in shapes]
+        return jax.ffi.ffi_call(target, types, vmap_method="expand_dims")(*arrays)
+
+    @functools.lru_cache(maxsize=256)
+    def variants(sizes: tuple[int, ...], in_cpp: bool) -> Variants:
+        return Variants(
+            reference.__name__,
+            cpu=functools.partial(plain, portable.CPU_CHUNK, sizes),
+            accelerator=functools.partial(plain, portable.ACCELERATOR_CHUNK, sizes),
+            native=functools.partial(native, sizes) if in_cpp else None,
+        )
 
     @functools.wraps(reference)
     def kernel(*args: P.args, **kwargs: P.kwargs) -> T:
-        operands = inspect.signature(reference).bind(*args, **kwargs).args
-        sizes = [x for x in operands if isinstance(x, int)]
+        operands = signature.bind(*args, **kwargs).args
+        sizes = tuple(x for x in operands if isinstance(x, int))
         arrays = [jnp.asarray(x) for x in operands if not isinstance(x, int)]
         shapes = results(*(x.shape for x in arrays), *sizes)
         if not shapes:
             raise ValueError(f"{reference.__name__}: shapes differ: {[x.shape for x in arrays]}")
         dtype = arrays[-1].dtype
-        plain: Callable[..., Any] = reference
         uniform = arrays[1:] if widens and arrays[0].dtype == jnp.float32 else arrays
-        if (
-            backend() == "jax"
-            or dtype not in (jnp.float32, jnp.float64)
-            or any(x.dtype not in (dtype, jnp.int32) for x in uniform)
-            or any(x.size == 0 for x in arrays)
-        ):
-            return plain(*arrays, *sizes)
-
-        @jax.custom_jvp
-        def native(*arrays: jax.Array) -> Any:
-            types = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
-            call = jax.ffi.ffi_call(target, types, vmap_method="expand_dims")
-            outputs = call(*arrays)
-            return outputs[0] if len(outputs) == 1 else tuple(outputs)
-
-        native.defjvp(functools.partial(jax.jvp, lambda *arrays: plain(*arrays, *sizes)))
-        return native(*arrays)
+        usual = (
+            dtype in (jnp.float32, jnp.float64)
+            and all(x.dtype in (dtype, jnp.int32) for x in uniform)
+            and all(x.size for x in arrays)
+        )
+        chosen = variants(sizes, usual and library() is not None)
+        if usual:
+            types = [(shape, dtype) for shape in shapes]
+        else:
+            types = [(x.shape, x.dtype) for x in jax.eval_shape(chosen.cpu, *arrays)]
+        outputs: Any = by_platform(chosen, arrays, types)
+        return outputs[0] if len(outputs) == 1 else cast(T, tuple(outputs))
 
     return kernel
 

@@ -1,6 +1,7 @@
 """The products in pure JAX: their definition, their derivatives, and what a GPU or TPU runs.
 
-An entry whose index is out of range counts as absent.
+An entry whose index is out of range counts as absent. Where a product takes a `chunk`, that is how
+many numbers it gathers at a time.
 """
 
 import math
@@ -15,12 +16,8 @@ from jaxtyping import Array, Float, Int
 from .packed import aligned, outer, pack, unpack
 
 FLATTENING = math.pi / 8  # variance v flattens the logistic curve by sqrt(1 + FLATTENING * v)
-_CPU_CHUNK = 1 << 17  # numbers gathered at a time: about half of a core's cache
-_DEVICE_CHUNK = 1 << 26  # elsewhere, only a bound on memory
-
-
-def _chunk(width: int) -> int:
-    return max(1, (_CPU_CHUNK if jax.default_backend() == "cpu" else _DEVICE_CHUNK) // width)
+CPU_CHUNK = 1 << 17  # about half of a core's cache
+ACCELERATOR_CHUNK = 1 << 26  # only a bound on memory
 
 
 def _gather(table: Array, index: Array) -> Array:
@@ -31,10 +28,10 @@ def _fold(
     step: Callable[..., tuple[Array | None, Array | None]],
     total: Array | None,
     columns: tuple[Array, ...],
-    width: int,
+    size: int,
 ) -> tuple[Any, Array]:
-    """Scan `step(total, *columns) -> (total, outputs)` over chunks, the remainder last."""
-    size = _chunk(width)
+    """Scan `step(total, *columns) -> (total, outputs)` over `size` entries at a time."""
+    size = max(1, size)
     cut = (len(columns[0]) - 1) // size * size
     outputs = []
     if cut > 0:
@@ -46,14 +43,19 @@ def _fold(
 
 
 def sample(
-    rows: Int[Array, " n"], cols: Int[Array, " n"], u: Float[Array, "d1 k"], v: Float[Array, "d2 k"]
+    rows: Int[Array, " n"],
+    cols: Int[Array, " n"],
+    u: Float[Array, "d1 k"],
+    v: Float[Array, "d2 k"],
+    *,
+    chunk: int = CPU_CHUNK,
 ) -> Float[Array, " n"]:
     """The entries `(rows, cols)` of `u @ v.T`."""
 
     def step(_: None, rows: Array, cols: Array) -> tuple[None, Array]:
         return None, jnp.sum(_gather(u, rows) * _gather(v, cols), axis=1)
 
-    return _fold(step, None, (rows, cols), u.shape[1])[1]
+    return _fold(step, None, (rows, cols), chunk // u.shape[1])[1]
 
 
 def spread(
@@ -62,6 +64,8 @@ def spread(
     weights: Float[Array, " n"],
     v: Float[Array, "d2 k"],
     size: int,
+    *,
+    chunk: int = CPU_CHUNK,
 ) -> Float[Array, "size k"]:
     """`S @ v`, where the sparse `S` has `size` rows and holds `weights` at `(rows, cols)`."""
 
@@ -69,7 +73,8 @@ def spread(
         terms = weights[:, None] * _gather(v, cols)
         return total.at[rows].add(terms, mode="drop", wrap_negative_indices=False), None
 
-    return _fold(step, jnp.zeros((size, v.shape[1]), v.dtype), (rows, cols, weights), v.shape[1])[0]
+    zeros = jnp.zeros((size, v.shape[1]), v.dtype)
+    return _fold(step, zeros, (rows, cols, weights), chunk // v.shape[1])[0]
 
 
 def moments(
@@ -81,7 +86,11 @@ def moments(
 
 
 def invert(
-    packed: Float[Array, "d padded"], common: Float[Array, " packed"], rhs: Float[Array, "d k"]
+    packed: Float[Array, "d padded"],
+    common: Float[Array, " packed"],
+    rhs: Float[Array, "d k"],
+    *,
+    chunk: int = CPU_CHUNK,
 ) -> tuple[Float[Array, "d k"], Float[Array, "d packed"], Float[Array, " d"]]:
     """For each matrix plus `common`: the solution for `rhs`, the inverse and the log determinant.
 
@@ -110,7 +119,7 @@ def invert(
         lower = table[:, k + 1 :]
         return solution, pack(lower.T @ (lower / pivots[:, None])), jnp.log(pivots).sum()
 
-    return lax.map(one, (packed, rhs), batch_size=min(len(rhs), _chunk(k * k)))
+    return lax.map(one, (packed, rhs), batch_size=min(len(rhs), max(1, chunk // k**2)))
 
 
 def logistic(
@@ -142,6 +151,8 @@ def sense(
     point: Float[Array, " d"],
     gains: Float[Array, " n"],
     shifts: Float[Array, " n"],
+    *,
+    chunk: int = CPU_CHUNK,
 ) -> tuple[Float[Array, " n"], Float[Array, " d"]]:
     """With `A = matrices[index]`: `y = A @ point`, and `A.T @ (gains * y - shifts)`.
 
@@ -153,7 +164,8 @@ def sense(
         measured = block @ point
         return total + (gains * measured - shifts) @ block, measured
 
-    total, measured = _fold(step, jnp.zeros_like(point), (index, gains, shifts), len(point))
+    columns = index, gains, shifts
+    total, measured = _fold(step, jnp.zeros_like(point), columns, chunk // len(point))
     return measured, total
 
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .. import kernels
+from ..kernels.dispatch import library
 from .counting import Support, degrees_of_freedom, distinct, entry_support
 from .factors import THIN, Factors
 
@@ -86,7 +87,8 @@ class Sampling:
 
     @property
     def _dense(self) -> bool:
-        return kernels.backend() == "jax" and self.volume <= _CELLS_PER_ENTRY * len(self.rows)
+        """Decided while tracing, so by the kernels at hand and never by the platform."""
+        return library() is None and self.volume <= _CELLS_PER_ENTRY * len(self.rows)
 
     def select(self, pick: Callable[[Array], Array]) -> "Sampling":
         """The operator of the observations that `pick` takes from an array of one each."""

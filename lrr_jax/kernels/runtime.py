@@ -1,0 +1,33 @@
+"""The state of JAX that belongs to the calling thread: its scoped settings and its device."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+Settings = tuple[tuple[Any, Any], ...]
+
+# Every setting that JAX offers as a context manager, such as `jax.default_device`.
+_SCOPES = [scope for scope in vars(jax).values() if isinstance(scope, type(jax.enable_x64))]
+
+
+def current_settings() -> Settings:
+    """This thread's settings, in a form that can be the key of a cache."""
+    return tuple((scope, scope.value) for scope in _SCOPES)
+
+
+@contextlib.contextmanager
+def applied(settings: Settings) -> Iterator[None]:
+    """Gives this thread the settings of another, since a scope does not reach other threads."""
+    with contextlib.ExitStack() as stack:
+        for scope, value in settings:
+            if scope.value != value:
+                stack.enter_context(scope(value))
+        yield
+
+
+def default_device() -> Any:
+    """Where new arrays go. `jax.default_backend()` overlooks `jax.default_device`."""
+    chosen = jax.default_device.value
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
