@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jax.sharding import PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec, get_abstract_mesh
 
 from .precision import full_precision
 
@@ -84,7 +84,8 @@ def _replaced(values: Sequence[Any], mask: Sequence[bool], new: Sequence[Any]) -
 
 
 def _result_types(*operands: Any, results: tuple[Type, ...], **_: Any) -> list[Any]:
-    whole = operands[0].sharding.update(spec=PartitionSpec())
+    meshes = [x.sharding.mesh for x in operands if not x.sharding.mesh.empty]
+    whole = NamedSharding(meshes[0] if meshes else get_abstract_mesh(), PartitionSpec())
     return [operands[0].update(*result, weak_type=False, sharding=whole) for result in results]
 
 
@@ -117,9 +118,12 @@ def _batch(
 ) -> tuple[list[Array], list[int]]:
     mapped = tuple(axis is not None for axis in axes)
     arrays = [x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(arrays, axes, strict=True)]
-    size = len(_picked(arrays, mapped)[0])
+    batch = jax.typeof(_picked(arrays, mapped)[0])
+    size, split = batch.shape[0], batch.sharding.spec[0]
     params["results"] = tuple(((size, *shape), dtype) for shape, dtype in params["results"])
     outputs = primitive.bind(*arrays, variants=_batched(variants, mapped), **params)
+    if split:  # along an Explicit mesh axis, which `vmap` expects of the results too
+        outputs = jax.sharding.reshard(outputs, batch.sharding.update(spec=PartitionSpec(split)))
     return outputs, [0] * len(outputs)
 
 

@@ -1,10 +1,11 @@
-"""The state of JAX that belongs to the calling thread: its scoped settings and its device."""
+"""The state of JAX that belongs to the calling thread: its settings, trace and device."""
 
 import contextlib
 from collections.abc import Iterator
 from typing import Any
 
 import jax
+from jax.extend.core import get_opaque_trace_state
 
 Settings = tuple[tuple[Any, Any], ...]
 
@@ -25,6 +26,17 @@ def applied(settings: Settings) -> Iterator[None]:
             if scope.value != value:
                 stack.enter_context(scope(value))
         yield
+
+
+def jit_is_disabled() -> bool:
+    return bool(jax.config.values["jax_disable_jit"])
+
+
+def is_tracing() -> bool:
+    """Whether the caller is inside `jit`, `grad`, `vmap` or another transformation."""
+    here = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return here != get_opaque_trace_state()
 
 
 def default_device() -> Any:

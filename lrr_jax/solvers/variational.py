@@ -10,11 +10,14 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .. import kernels
-from ..problems.checks import check_rank, positive
+from ..kernels.fork import refuse_if_forked
+from ..kernels.precision import full_precision
+from ..problems.checks import check_key, check_rank, positive
 from ..problems.factors import Factors
 from ..problems.operators import Sampling
 from ..problems.problem import Problem
 from .result import Status
+from .sharding import whole
 from .variational_losses import Sites, matched, sites
 from .variational_start import components
 from .variational_updates import (
@@ -84,14 +87,17 @@ def variational(
     """
     if not isinstance(problem.operator, Sampling):
         raise ValueError("variational needs sampled entries: a completion or one_bit problem")
+    refuse_if_forked()
+    problem = whole(problem)
     shape = (problem.shape[1], 2 * check_rank(rank, problem.shape))
     valid = positive("tolerance", tolerance, or_zero=True) & positive("max_sweeps", max_sweeps)
-    start = begin(problem, jax.random.normal(key, shape, problem.dtype))
+    start = begin(problem, jax.random.normal(check_key(key), shape, problem.dtype))
     start = start._replace(status=jnp.where(valid, start.status, int(Status.INVALID_INPUT)))
     return advance(start, problem, max_sweeps, tolerance)
 
 
 @jax.jit
+@full_precision
 def begin(problem: Problem, directions: Float[Array, "d2 2*rank"]) -> Posterior:
     """Start from the biases, and from the leading components of what they leave."""
     (d1, d2), rank, dtype = problem.shape, directions.shape[1] // 2, problem.dtype
@@ -130,7 +136,7 @@ def begin(problem: Problem, directions: Float[Array, "d2 2*rank"]) -> Posterior:
         noise=jnp.full(d2, _FIRST_NOISE * variance if problem.is_quadratic else 1, dtype),
         status=status.astype(jnp.int32),
         sweeps=jnp.int32(0),
-        evidence=jnp.asarray(-jnp.inf, dtype),
+        evidence=jnp.asarray(jnp.finfo(dtype).min),  # finite, for the sake of `jax.debug_infs`
         divergence=jnp.zeros(2, dtype),
         calm=jnp.int32(0),
         totals=Totals(row_counts, col_counts, squares),
@@ -138,6 +144,7 @@ def begin(problem: Problem, directions: Float[Array, "d2 2*rank"]) -> Posterior:
 
 
 @jax.jit
+@full_precision
 def advance(
     state: Posterior,
     problem: Problem,
@@ -166,6 +173,7 @@ def advance(
 
 
 @jax.jit
+@full_precision
 def fold_in(
     problem: Problem, prior_mean: Array, prior_covariance: Array, cols: Side, noise: Array
 ) -> Side:
