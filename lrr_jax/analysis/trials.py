@@ -1,19 +1,21 @@
 """Many random trials in one call."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PRNGKeyArray
 
-from ..problems.checks import positive_integer
-from ..solvers.sharding import AXIS, flattened
+from ..kernels import lapack, runtime
+from ..kernels.fork import refuse_if_forked
+from ..problems.checks import check_key, owned, positive_integer
+from ..solvers.sharding import AnyMesh, flattened, sharded, spread_over, whole
+from .trial_tracing import Call, Traced, one_trial, trace
 
 # The bytes that the largest array of a chunk may take: on a CPU, what stays in cache.
 _CPU_BYTES, _DEVICE_BYTES = 1 << 20, 1 << 28
@@ -30,97 +32,137 @@ def run_trials(
 ) -> Any:
     """`trial(k, *args)` for each `k` in `jax.random.split(key, count)`, vmapped and stacked.
 
-    `args` are traced and shared by the trials, so new values do not recompile; a new function
-    object does. Trials run `chunk_size` at a time, by default as many as their largest array
-    allows, and on a CPU the chunks run on all cores. A `mesh` spreads trials over its devices.
+    `args` are shared by the trials. Arrays and numbers are traced, so new values do not recompile;
+    a new function object does, and so does a new value of a number that the trial needs as a
+    Python number, such as a shape. Trials run `chunk_size` at a time, by default as many as their
+    largest array allows, and on a CPU the chunks run on all cores. A `mesh` spreads trials over
+    its devices. A trial that `jit` cannot trace runs under plain `jax.vmap`, with no mesh.
 
     >>> run_trials(lambda key: jax.random.normal(key, (2,)), jax.random.key(0), 30).shape
     (30, 2)
     """
-    keys = jax.random.split(key, positive_integer("count", count))
-    on_cpu = jax.default_backend() == "cpu"
-    largest = _largest(_one.trace(trial, key, args).jaxpr)
-    workers = min(_cores(), max(1, _MEMORY_BYTES // largest)) if on_cpu else 1
-    if mesh is not None:
-        workers = flattened(mesh).size
-    if chunk_size is None:
-        chunk_size = max(1, (_CPU_BYTES if on_cpu else _DEVICE_BYTES) // largest)
-    rounds = -(-count // (workers * positive_integer("chunk_size", chunk_size)))
-    size = -(-count // (workers * rounds))
-    chunks = -(-count // size) if mesh is None else workers * rounds
-    grid = keys[jnp.arange(chunks * size).reshape(chunks, size) % count]
+    refuse_if_forked()
+    if not callable(trial):
+        raise TypeError(f"trial must be a function of a key, not {type(trial).__name__}")
+    key, count = check_key(key), positive_integer("count", count)
+    chunk_size = None if chunk_size is None else positive_integer("chunk_size", chunk_size)
+    mesh = None if mesh is None else flattened(mesh)
+
+    traced = None if runtime.jit_is_disabled() else trace(trial, key, args)
+    if traced is None:
+        return _uncompiled(trial, jax.random.split(key, count), args, chunk_size or count)
+    on_cpu, elsewhere = (
+        chunk_size or max(1, room // traced.largest) for room in (_CPU_BYTES, _DEVICE_BYTES)
+    )
+    shapes = (_grid_shape(traced, count, limit, 1) for limit in (on_cpu, elsewhere))
+    in_one_program = partial(_in_one_program, traced.call, count, *shapes)
 
     if mesh is not None:
-        stacked = _on_devices(trial, flattened(mesh), grid, args)
-    elif workers == 1 or any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((grid, args))):
-        stacked = _in_turn(trial, grid, args)
-    else:
-        stacked = _on_threads(trial, workers, grid, args)
-    return _joined(stacked, count)
+        limit = on_cpu if mesh.devices[0].platform == "cpu" else elsewhere
+        shape = _grid_shape(traced, count, limit, mesh.size, equal_shares=True)
+        on_devices = partial(_on_devices, traced.call, count, shape)
+        return spread_over(mesh, on_devices, in_one_program, key, owned(traced.arrays))
+    if _suits_threads(traced, key):
+        workers = min(_cores(), max(1, _MEMORY_BYTES // traced.largest))
+        return _on_threads(traced, key, count, _grid_shape(traced, count, on_cpu, workers), workers)
+    return in_one_program(key, owned(traced.arrays))
 
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-@lru_cache(maxsize=16)
-def _largest(jaxpr: ClosedJaxpr) -> int:
-    return max(_sizes(jaxpr), default=1)
+def _suits_threads(traced: Traced, key: PRNGKeyArray) -> bool:
+    """Whether chunks can be separate calls on one CPU device, in any order."""
+    debugging = jax.debug_nans.value or jax.debug_infs.value  # JAX reruns a call to find the cause
+    if runtime.is_tracing() or debugging or traced.has_effects:
+        return False
+    arrays = [x for x in (key, *traced.arrays, *traced.constants) if isinstance(x, jax.Array)]
+    devices = {device for x in arrays if x.committed for device in x.devices()}
+    first, *others = devices or {runtime.default_device()}
+    return first.platform == "cpu" and not others and jax.sharding.get_abstract_mesh().empty
 
 
-def _sizes(jaxpr: Jaxpr | ClosedJaxpr) -> Iterator[int]:
-    """The bytes of every array that a program makes."""
-    for equation in jaxpr.eqns:
-        for variable in equation.outvars:
-            if isinstance(variable.aval, jax.core.ShapedArray):
-                yield max(1, variable.aval.size * variable.aval.dtype.itemsize)
-        for inner in jax.tree.leaves(list(equation.params.values())):
-            if isinstance(inner, ClosedJaxpr | Jaxpr):
-                yield from _sizes(inner)
+def _grid_shape(
+    traced: Traced, count: int, limit: int, workers: int, equal_shares: bool = False
+) -> tuple[int, int]:
+    """The number of chunks and their size: at most `limit`, and even among the workers."""
+    rounds = -(-count // (workers * limit))
+    size = -(-count // (workers * rounds))
+    if traced.has_effects:  # a trial that only fills up a chunk would repeat its effects
+        share = -(-count // workers)
+        size = max(divisor for divisor in range(1, size + 1) if share % divisor == 0)
+        rounds = share // size
+    return workers * rounds if equal_shares else -(-count // size), size
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def _grid(key: PRNGKeyArray, count: int, shape: tuple[int, int]) -> PRNGKeyArray:
+    """The trials' keys, a chunk to a row. The first ones come again to fill it up."""
+    return jax.random.split(key, count)[jnp.arange(shape[0] * shape[1]).reshape(shape) % count]
+
+
+def _joined(stacked: Any, count: int) -> Any:
+    return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:count], stacked)
 
 
 @partial(jax.jit, static_argnums=0)
-def _one(trial: Callable[..., Any], key: PRNGKeyArray, args: tuple[Any, ...]) -> Any:
-    return trial(key, *args)
+def _chunk(call: Call, keys: PRNGKeyArray, arrays: list[Any]) -> Any:
+    return jax.vmap(lambda key: lapack.call_safely(partial(one_trial, call), key, arrays))(keys)
 
 
-@partial(jax.jit, static_argnums=0)
-def _chunk(trial: Callable[..., Any], keys: PRNGKeyArray, args: tuple[Any, ...]) -> Any:
-    return jax.vmap(lambda key: _one(trial, key, args))(keys)
+def _in_turn(call: Call, grid: PRNGKeyArray, arrays: list[Any]) -> Any:
+    return jax.lax.map(lambda keys: _chunk(call, keys, arrays), grid)
 
 
-@partial(jax.jit, static_argnums=0)
-def _in_turn(trial: Callable[..., Any], grid: PRNGKeyArray, args: tuple[Any, ...]) -> Any:
-    return jax.lax.map(lambda keys: _chunk(trial, keys, args), grid)
+@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _in_one_program(
+    call: Call,
+    count: int,
+    on_cpu: tuple[int, int],
+    elsewhere: tuple[int, int],
+    key: PRNGKeyArray,
+    arrays: list[Any],
+) -> Any:
+    def run(shape: tuple[int, int]) -> Any:
+        return _joined(_in_turn(call, _grid(key, count, shape), arrays), count)
+
+    if on_cpu == elsewhere:
+        return run(on_cpu)
+    return jax.lax.platform_dependent(cpu=partial(run, on_cpu), default=partial(run, elsewhere))
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _on_devices(trial: Callable[..., Any], mesh: Mesh, grid: PRNGKeyArray, args: Any) -> Any:
-    def local(grid: PRNGKeyArray, args: Any) -> Any:
-        return jax.lax.all_gather(_in_turn(trial, grid, args), AXIS, tiled=True)
+@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _on_devices(
+    call: Call, count: int, shape: tuple[int, int], mesh: AnyMesh, key: PRNGKeyArray, arrays: Any
+) -> Any:
+    def local(grid: PRNGKeyArray, arrays: list[Any]) -> Any:
+        return jax.lax.all_gather(_in_turn(call, grid, arrays), mesh.axis_names, tiled=True)
 
-    specs = (PartitionSpec(AXIS), PartitionSpec())
+    specs = (PartitionSpec(mesh.axis_names), PartitionSpec())
     mapped = jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False)
-    return mapped(grid, args)
+    return _joined(mapped(sharded(_grid(key, count, shape), mesh), whole(arrays)), count)
 
 
-def _on_threads(trial: Callable[..., Any], workers: int, grid: PRNGKeyArray, args: Any) -> Any:
-    compiled = _chunk.lower(trial, grid[0], args).compile()
-    x64 = jax.enable_x64.value  # scoped to a thread
+def _on_threads(
+    traced: Traced, key: PRNGKeyArray, count: int, shape: tuple[int, int], workers: int
+) -> Any:
+    chunks, settings = list(_grid(key, count, shape)), runtime.current_settings()
+    compiled = _chunk.lower(traced.call, chunks[0], traced.arrays).compile()
 
     def run(keys: PRNGKeyArray) -> Any:
-        with jax.enable_x64(x64):
-            return jax.block_until_ready(compiled(keys, args))
+        with runtime.applied(settings):
+            return jax.block_until_ready(compiled(keys, traced.arrays))
 
     with ThreadPoolExecutor(workers) as pool:
-        return _stacked(list(pool.map(run, list(grid))))
+        return _concatenated(list(pool.map(run, chunks)), count)
 
 
-@jax.jit
-def _stacked(chunks: list[Any]) -> Any:
-    return jax.tree.map(lambda *parts: jnp.stack(parts), *chunks)
+def _uncompiled(trial: Callable[..., Any], keys: PRNGKeyArray, args: Any, size: int) -> Any:
+    run = jax.vmap(lambda key: trial(key, *args))
+    return _concatenated([run(keys[n : n + size]) for n in range(0, len(keys), size)], len(keys))
 
 
 @partial(jax.jit, static_argnums=1)
-def _joined(stacked: Any, count: int) -> Any:
-    return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:count], stacked)
+def _concatenated(chunks: list[Any], count: int) -> Any:
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts)[:count], *chunks)
