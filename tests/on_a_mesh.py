@@ -4,12 +4,16 @@ With no arguments one process has three devices; with `address process` two have
 """
 
 import sys
+from unittest import mock
 
 import jax
 import numpy as np
+import pytest
+from jax.sharding import AxisType, Mesh
 from numpy.testing import assert_allclose
 
 import lrr_jax as lrr
+from lrr_jax.model import running
 
 several = len(sys.argv) > 1
 jax.config.update("jax_enable_x64", True)
@@ -48,10 +52,56 @@ def trial(key):
     return jax.random.normal(key, (2,))
 
 
-for ours, alone in [
-    (run(sampled(mine), mesh), run(sampled(slice(None)), None)),
-    (run(sensed(mine), mesh), run(sensed(slice(None)), None)),
-    (lrr.run_trials(trial, key, 7, mesh=mesh), lrr.run_trials(trial, key, 7)),
-]:
+def assert_equal(ours, alone):
     jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-7, atol=1e-10), ours, alone)
+
+
+def scaled(key, scale):
+    return scale * jax.random.key_data(key)
+
+
+def inside_set_mesh():
+    problem, bits = sampled(mine), np.asarray(jax.random.key_data(jax.random.split(key, 7)))
+    start = lrr.initialize(sampled(slice(None)), 2).matrix()
+    with jax.set_mesh(mesh):
+        ours = lrr.initialize(sampled(mine), 2, mesh=mesh)  # the program that `run` compiled
+        assert_equal(ours.matrix(), start)
+        assert_equal(lrr.run_trials(scaled, key, 7, jax.numpy.ones(2), mesh=mesh), bits)
+    if several:
+        return
+
+    mixed = jax.make_mesh((1, 3), ("a", "b"), (AxisType.Auto, AxisType.Explicit))
+    auto, fewer = Mesh(mesh.devices, ("c",)), Mesh(mesh.devices[1:], ("d",))
+    for outer in (mixed, auto):
+        with jax.set_mesh(outer):
+            ones = jax.numpy.ones(2)
+            for given in (fewer, None):
+                assert_equal(ones * lrr.run_trials(scaled, key, 7, ones, mesh=given), bits)
+            total = jax.grad(lambda s: lrr.run_trials(scaled, key, 7, s, mesh=mesh).sum())
+            assert_equal(jax.jit(total)(ones), bits.sum(0))
+    with jax.set_mesh(mixed):
+        assert_equal(jax.jit(lambda p: lrr.initialize(p, 2, mesh=mesh).matrix())(problem), start)
+        ones = jax.numpy.ones(2)
+        with pytest.warns(UserWarning, match="not spread"):
+            assert_equal(lrr.run_trials(lambda k: scaled(k, ones), key, 7, mesh=mesh), bits)
+
+        # `fit` takes no notice of the mesh, and runs on the default device.
+        with jax.default_device(jax.devices()[2]), mock.patch.object(running, "begin", on_the_last):
+            model = lrr.fit((rows, cols, x[rows, cols]), 2)
+        assert_allclose(model.complete(), x, atol=1e-3)
+    with jax.default_device(jax.devices()[2]):
+        assert lrr.run_trials(scaled, key, 7, 1.0).devices() == {jax.devices()[2]}
+
+
+def on_the_last(*args, begin=running.begin):
+    state = begin(*args)
+    assert state.noise.devices() == {jax.devices()[2]}
+    return state
+
+
+found = [(build, run(build(mine), mesh)) for build in (sampled, sensed)]
+for build, ours in found[jax.process_index() :: jax.process_count()]:  # each checks its part
+    assert_equal(ours, run(build(slice(None)), None))
+assert_equal(lrr.run_trials(trial, key, 7, mesh=mesh), lrr.run_trials(trial, key, 7))
+inside_set_mesh()
 print("equal on", mesh.size, "devices")

@@ -1,3 +1,4 @@
+import os
 import socket
 import subprocess
 import sys
@@ -8,7 +9,10 @@ SCRIPT = Path(__file__).with_name("on_a_mesh.py")
 
 def outputs(*argument_lists):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    processes = [subprocess.Popen([sys.executable, SCRIPT, *a], **pipes) for a in argument_lists]
+    # The problems are tiny, so nearly all the time would go to the optimiser.
+    env = os.environ | {"XLA_FLAGS": "--xla_backend_optimization_level=0"}
+    commands = [[sys.executable, SCRIPT, *arguments] for arguments in argument_lists]
+    processes = [subprocess.Popen(command, env=env, **pipes) for command in commands]
     try:
         return [process.communicate(timeout=400)[0] for process in processes]
     finally:

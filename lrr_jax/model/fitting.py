@@ -6,6 +6,8 @@ from typing import Any, Literal
 import numpy as np
 
 from ..data.convert import gather, has_labels, in_order
+from ..data.entries import Entries, counted
+from ..kernels.fork import refuse_if_forked
 from ..problems.checks import check_rank, one_of, positive, positive_integer
 from ..solvers.variational import MAX_SWEEPS, TOLERANCE
 from . import paper, running
@@ -52,6 +54,7 @@ def fit(
     >>> print(fit(table).predict(3, 2).round(3))
     8.0
     """
+    refuse_if_forked()
     one_of("method", method, "variational", "svrg")
     one_of("units", units, "auto", "shared", "mixed")
     positive("tolerance", tolerance, or_zero=True)
@@ -76,14 +79,21 @@ def fit(
         raise ValueError("bounds do not apply to yes/no answers; pass binary=False for numbers")
     warm, scaling = carry_over(start, entries, scaling, room) if start else (None, scaling)
 
-    running.prepare(Sizes.of(entries, room, scaling.binary))
-    entries = in_order(entries)
-    warn_if_disconnected(entries)
-    found = search(entries, scaling, room, warm, options, may_grow=rank is None)
+    with running.forgetting_failures():
+        running.prepare(Sizes.of(entries, room, scaling.binary))
+        entries = _with_own_labels(in_order(entries))
+        warn_if_disconnected(entries)
+        found = search(entries, scaling, room, warm, options, may_grow=rank is None)
     if method == "svrg":
         found = paper.refit(found, entries, options)
     summary = found.rank, found.status, found.sweeps, method
     return Model(*summary, entries, found.estimate, scaling, bounds, has_labels(data))
+
+
+def _with_own_labels(entries: Entries) -> Entries:
+    """Sorting copies the cells, but an index may still be a view of the caller's array."""
+    labels = (index.copy(deep=True) for index in (entries.row_labels, entries.col_labels))
+    return counted(Entries(entries.rows, entries.cols, entries.values, *labels), *entries.counts)
 
 
 def _check_bounds(bounds: Any) -> tuple[float, float] | None:

@@ -1,5 +1,7 @@
 """Labelled entries as the problem that the compiled solvers take, and their answer back."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +10,7 @@ import numpy as np
 
 from ..data.entries import Entries
 from ..kernels import pack
+from ..kernels.runtime import default_device
 from ..problems.models import completion
 from ..problems.problem import Problem
 from ..solvers.variational import Posterior
@@ -35,7 +38,7 @@ class Sizes:
         d1, d2 = (int(np.count_nonzero(counts)) + 1 for counts in entries.counts)
         length = len(entries.values)
         small = length <= _DOUBLE_ENTRIES and (d1 + d2) * (room + 2) ** 2 / 2 <= _DOUBLE_NUMBERS
-        dtype = np.float64 if small and jax.default_backend() != "tpu" else np.float32
+        dtype = np.float64 if small and default_device().platform != "tpu" else np.float32
         return cls((rounded(d1, 64), rounded(d2, 64)), rounded(length, 1024), room, dtype, binary)
 
     @property
@@ -43,9 +46,11 @@ class Sizes:
         """Whether a sweep leaves little to XLA, which does most for each column."""
         return self.length >= 32 * (self.shape[0] + 4 * self.shape[1])
 
-    def precision(self) -> Any:
-        """The context that the solvers must run in."""
-        return jax.enable_x64(self.dtype == np.float64)
+    @contextmanager
+    def scope(self) -> Iterator[None]:
+        """What the solvers must run in: this precision, and one device whatever mesh is set."""
+        with jax.enable_x64(self.dtype == np.float64), jax.set_mesh(None):
+            yield
 
     def problem(self, rows: Any, cols: Any, values: Any, weights: Any = None) -> Problem:
         loss = logistic_loss() if self.binary else None

@@ -174,7 +174,7 @@ class Model:
             {
                 "row": asked.to_flat_index().repeat(unseen.sum(1)),
                 "column": self.col_labels.to_flat_index()[best[unseen]],
-                "score": np.clip(scores[unseen], *self._bounds or (None, None)),
+                "score": np.clip(scores[unseen], *self._bounds or (-np.inf, np.inf)),
             }
         )
 

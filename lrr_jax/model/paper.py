@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..data.entries import Entries
+from ..kernels.precision import full_precision
 from ..problems.factors import Factors, inner
 from ..problems.losses import as_pytree
 from ..problems.problem import Problem
@@ -31,7 +32,7 @@ def refit(found: Found, entries: Entries, options: Options) -> Found:
     # No gradient is known more closely than the noise allows.
     least = 3 * float(np.finfo(guide.noise.dtype).eps)
     tolerance = max(3 * options.tolerance * float(guide.noise.mean()) ** 0.5, least)
-    with found.sizes.precision():
+    with found.sizes.scope():
         rest, ridge = _remainder(found.problem, Factors(rows.mean, cols.mean), pad(guide.noise, d2))
         result = svrg(
             jax.random.key(options.seed),
@@ -53,6 +54,7 @@ def refit(found: Found, entries: Entries, options: Options) -> Found:
 
 
 @jax.jit
+@full_precision
 def _remainder(problem: Problem, guide: Factors, noise: Array) -> tuple[Problem, Array]:
     """What the biases leave to fit, and the ridge that would shrink it as much as `guide` is."""
     low_rank = Factors(guide.u[:, 2:], guide.v[:, 2:])

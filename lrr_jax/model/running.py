@@ -1,12 +1,12 @@
 """Runs the variational solver from the host: compiled ahead, then in chunks, with progress."""
 
 import dataclasses
-import functools
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +15,8 @@ from tqdm import tqdm
 
 from .. import kernels
 from ..data.entries import Entries
+from ..kernels import runtime
+from ..kernels.fork import refuse_if_forked
 from ..problems.problem import Problem
 from ..solvers import variational
 from ..solvers.result import Status
@@ -25,6 +27,7 @@ from .scaling import Scaling
 
 # Compiles in a fifth of the time. XLA's loops then run at a third of the speed, the C++ as ever.
 _UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+_KEPT = 64  # pairs of compiled programs
 
 
 class Options(NamedTuple):
@@ -39,22 +42,58 @@ class Programs(NamedTuple):
     advance: Future[Any]
 
 
-@functools.lru_cache(maxsize=64)
+# The latest programs, by all that they depend on. Fits on several threads share them.
+_programs: dict[tuple[Sizes, runtime.Settings], Programs] = {}
+_programs_lock = threading.Lock()
+
+
 def prepare(sizes: Sizes) -> Programs:
     """Start compiling in the background, while the caller sorts the entries."""
+    if runtime.jit_is_disabled():
+        return _as_they_are()
+    with sizes.scope():
+        key = sizes, runtime.current_settings()
+    with _programs_lock:
+        _programs[key] = programs = _programs.pop(key, None) or _compile(*key)
+        if len(_programs) > _KEPT:
+            del _programs[next(iter(_programs))]
+    return programs
 
+
+@contextmanager
+def forgetting_failures() -> Iterator[None]:
+    """If a fit fails, drop the programs that failed or still may, so that the next starts anew."""
+    try:
+        yield
+    except BaseException:
+        with _programs_lock:
+            for key, programs in list(_programs.items()):
+                if not all(future.done() and not future.exception() for future in programs):
+                    del _programs[key]
+        raise
+
+
+def _as_they_are() -> Programs:
+    """For `jax.disable_jit`, under which nothing is compiled ahead."""
+    programs = Programs(Future(), Future())
+    programs.begin.set_result(variational.begin)
+    programs.advance.set_result(variational.advance)
+    return programs
+
+
+def _compile(sizes: Sizes, settings: runtime.Settings) -> Programs:
     def compiled(function: Any, operands: Callable[..., tuple[Any, ...]], hasty: bool) -> Any:
-        with sizes.precision():
+        with runtime.applied(settings), sizes.scope():
             index = jax.ShapeDtypeStruct((sizes.length,), np.int32)
             problem = jax.eval_shape(sizes.problem, index, index, index.update(dtype=sizes.dtype))
             directions = jax.ShapeDtypeStruct((sizes.shape[1], 2 * sizes.room), sizes.dtype)
             with tracing:  # one at a time, so that `begin` is traced once
                 lowered = function.lower(*operands(problem, directions))
-        options = _UNOPTIMISED if hasty and kernels.backend() == "native" else {}
-        try:  # where XLA still has its older code generator, that takes half as long
-            return lowered.compile({**options, "xla_cpu_use_fusion_emitters": False})
-        except jax.errors.JaxRuntimeError:
-            return lowered.compile(options)
+            options = _UNOPTIMISED if hasty and kernels.backend() == "native" else {}
+            try:  # where XLA still has its older code generator, that takes half as long
+                return lowered.compile({**options, "xla_cpu_use_fusion_emitters": False})
+            except jax.errors.JaxRuntimeError:
+                return lowered.compile(options)
 
     def resumed(problem: Any, directions: Any) -> tuple[Any, ...]:
         return variational.begin.eval_shape(problem, directions), problem, 1, 1.0
@@ -95,10 +134,11 @@ def fold_in(old: Estimate, entries: Entries, scaling: Scaling) -> Estimate:
     """`old` with the rows of `entries` in place of its own."""
     rows, row_slots = old.rows, slots(entries.counts[0])
     if len(entries.values):
+        refuse_if_forked()
         sizes = Sizes.of(entries, old.room, scaling.binary)
         shape = sizes.shape[0], max(64, len(old.noise))
         sizes = dataclasses.replace(sizes, shape=shape, dtype=old.noise.dtype.type)
-        with sizes.precision():
+        with sizes.scope():
             problem = lay_out(entries, scaling, sizes, old.col_slots)
             cols, noise = padded(old.cols, shape[1]), pad(old.noise, shape[1])
             rows = variational.fold_in(problem, rows.prior_mean, rows.prior_covariance, cols, noise)

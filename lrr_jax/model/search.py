@@ -48,7 +48,7 @@ def search(
     best, sweeps = None, 0
     while True:
         sizes = Sizes.of(entries, room, scaling.binary)
-        with sizes.precision():
+        with sizes.scope():
             problem = lay_out(entries, scaling, sizes, slots(entries.counts[1]))
             state = running.begin(problem, sizes, options.seed)
             state = resume(state, warm, entries) if warm else state
