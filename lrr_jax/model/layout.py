@@ -11,7 +11,7 @@ import numpy as np
 from ..data.entries import Entries
 from ..kernels import pack
 from ..kernels.runtime import default_device
-from ..problems.models import completion
+from ..problems.models import completion_of
 from ..problems.problem import Problem
 from ..solvers.variational import Posterior
 from ..solvers.variational_losses import logistic_loss
@@ -54,7 +54,7 @@ class Sizes:
 
     def problem(self, rows: Any, cols: Any, values: Any, weights: Any = None) -> Problem:
         loss = logistic_loss() if self.binary else None
-        return completion(rows, cols, values, self.shape, loss=loss, weights=weights)
+        return completion_of(rows, cols, values, self.shape, weights, loss)
 
 
 def rounded(size: int, least: int) -> int:

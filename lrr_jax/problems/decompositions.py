@@ -46,7 +46,8 @@ def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     k = len(r)
     dependent = _negligible(r.diagonal(), abs(r).max())[None]
     pivoted = jnp.where(dependent, jnp.eye(k, dtype=r.dtype), r[:, :k])
-    moved = lax.linalg.triangular_solve(pivoted, jnp.where(dependent, 0, change[:, :k]))
+    free = jnp.where(dependent, 0, change[:, :k])
+    moved = lapack.call_safely(lax.linalg.triangular_solve, pivoted, free)
     within = q.T @ moved
     turn = jnp.tril(within, -1) - jnp.tril(within, -1).T
     return (q, r), (moved + q @ (turn - within), q.T @ change - turn @ r)

@@ -34,8 +34,8 @@ class Problem:
     scale: Float[Array, ""]
     loss: Loss
     valid: Bool[Array, ""]  # false where traced input failed a check
-    # Inside shard_map: the mesh axis, and where this share starts among all observations.
-    axis: str | None = field(default=None, metadata={"static": True})
+    # Inside shard_map: the mesh axes, and where this share starts among all observations.
+    axis: tuple[str, ...] | None = field(default=None, metadata={"static": True})
     first: Array | None = None
 
     def __repr__(self) -> str:
@@ -100,8 +100,11 @@ class Problem:
         scale = self.operator.volume / self.total(weights.sum())
         return dataclasses.replace(self, weights=weights, scale=scale)
 
-    def _weigh(self, terms: Array | float) -> Array:
+    def _weigh(self, terms: Array) -> Array:
         return jnp.where(self.weights > 0, self.scale * self.weights * terms, 0)
+
+    def _mean(self, terms: Array) -> Array:
+        return self.total(self._weigh(terms).sum()) / self.total(self.scale * self.weights.sum())
 
     def value(self, predictions: Array) -> Array:
         """L_N."""
@@ -130,12 +133,12 @@ class Problem:
             # Beside a corner, as of the l1 loss, the secant has no bound, and would pin the
             # observation where it is. So misses below the mean count as the mean.
             corner = jax.vmap(jax.grad(jax.grad(self.loss)))(self.values, self.values) == 0
-            least = self.total(self._weigh(abs(miss)).sum()) / self.total(self._weigh(1.0).sum())
+            least = self._mean(abs(miss))
             near = corner & (abs(miss) < least) & (secant >= 0)
             secant = jnp.where(near, abs(slope) / least, secant)
-        second = self._weigh(jnp.where(second > 0, second, jnp.maximum(secant, 0)))
-        mean = self.total(second.sum()) / self.operator.volume
-        return jnp.maximum(second, self._weigh(jnp.where(mean > 0, mean / 100, 1)))
+        second = jnp.where(second > 0, second, jnp.maximum(secant, 0))
+        mean = self._mean(second)
+        return self._weigh(jnp.maximum(second, jnp.where(mean > 0, mean / 100, 1)))
 
     def stiffness(self, curvatures: Array) -> Array:
         """The mean eigenvalue of L_N's Hessian in X."""

@@ -151,7 +151,7 @@ def attempt(
     first = State(plan.start, predictions, one, one, one, 0 * one, given, memory)
     first = moved(first, plan.start, predictions, 0)
     first = first._replace(stationarity=jnp.where(first.slope_norm + given.sum() == 0, 0, one))
-    floor = _CHOSEN_TOLERANCE * one * unbounded
+    floor = _CHOSEN_TOLERANCE * jnp.where(plan.against_noise, one, unbounded)
     return iterate(
         problem,
         units,

@@ -34,6 +34,17 @@ def new_component(
     pair = lax.fori_loop(0, sweeps, sweep, guess)
     direction = problem.operator.measure(pair)
     length = ratio(-slopes @ direction, problem.curvatures(predictions) @ direction**2)
+    if not problem.is_quadratic:  # Newton's step can overshoot by far, as into exp(large counts)
+        here = problem.value(predictions)
+        length = lax.while_loop(
+            lambda t: (
+                ~(problem.value(predictions + t * direction) <= here)
+                & (abs(t) > 0)
+                & jnp.isfinite(t)
+            ),
+            lambda t: t / 2,
+            length,
+        )
     root = jnp.sqrt(abs(length))
     return Factors(jnp.sign(length) * root * pair.u, root * pair.v), length * direction
 

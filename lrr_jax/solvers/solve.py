@@ -1,5 +1,6 @@
 """Recovery with nothing to tune: Gauss-Newton, restarted until it is sure of the minimum."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -122,7 +123,7 @@ def _checked(
     """The options that are traced, then the rank and the iteration limit."""
     watch, rank = monitor(problem, tolerance, metric), check_rank(rank, problem.shape)
     valid = watch.valid & positive("max_passes", max_passes)
-    if isinstance(ridge, list | tuple) or np.ndim(ridge):
+    if ridge is not None and (isinstance(ridge, Sequence) or np.ndim(ridge)):
         if len(each := numeric("ridge", ridge, 1)) != rank:
             raise ValueError(f"ridge must be one number or {rank} of them, not {len(each)}")
         valid &= require((each >= 0) & (each < jnp.inf), "ridge must be finite and 0 or more", each)
