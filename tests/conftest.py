@@ -4,8 +4,25 @@ from pathlib import Path
 import jax
 import pytest
 
+# The tests' problems are small, and XLA's optimiser would take most of the time. Subprocesses
+# inherit this. Set XLA_FLAGS, even to nothing, to test what users' programs compile to.
+FLAGS = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+if jax.__version_info__ < (0, 11):
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", FLAGS)
+
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+@pytest.fixture(autouse=True)
+def settings_are_left_as_found():
+    before = dict(jax.config.values)
+    yield
+    changed = {name: old for name, old in before.items() if jax.config.values[name] != old}
+    for name, old in changed.items():
+        jax.config.update(name, old)
+    assert not changed, "the test changed these settings of JAX, which had these values"
 
 
 @pytest.fixture

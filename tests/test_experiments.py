@@ -28,7 +28,6 @@ def pictures(path):
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_runs_and_keeps_its_pictures(path, tmp_path, monkeypatch):
     monkeypatch.setenv("LRR_QUICK", "1")
-    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     copy = tmp_path / path.name
     copy.write_bytes(path.read_bytes())
     execute = "from nbclient.cli import main; main()"

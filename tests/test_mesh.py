@@ -1,4 +1,3 @@
-import os
 import socket
 import subprocess
 import sys
@@ -9,10 +8,8 @@ SCRIPT = Path(__file__).with_name("on_a_mesh.py")
 
 def outputs(*argument_lists):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    # The problems are tiny, so nearly all the time would go to the optimiser.
-    env = os.environ | {"XLA_FLAGS": "--xla_backend_optimization_level=0"}
     commands = [[sys.executable, SCRIPT, *arguments] for arguments in argument_lists]
-    processes = [subprocess.Popen(command, env=env, **pipes) for command in commands]
+    processes = [subprocess.Popen(command, **pipes) for command in commands]
     try:
         return [process.communicate(timeout=400)[0] for process in processes]
     finally:

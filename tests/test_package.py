@@ -48,10 +48,13 @@ def test_every_public_name_is_documented(name):
     assert re.search(rf"`{name}\b", (ROOT / "docs/api.md").read_text(encoding="utf-8"))
 
 
-def test_the_readme_example_recovers_its_matrix(capsys):
+def test_the_readme_example_recovers_its_matrix_with_the_compilers_defaults(monkeypatch):
     text = (ROOT / "README.md").read_text(encoding="utf-8")
-    exec(re.search(r"```python\n(.*?)```", text, re.DOTALL)[1], {})
-    assert float(capsys.readouterr().out.split()[0]) < 1e-4
+    code = re.search(r"```python\n(.*?)```", text, re.DOTALL)[1]
+    monkeypatch.delenv("XLA_FLAGS")
+    printed = subprocess.check_output([sys.executable, "-c", code], text=True, cwd=ROOT)
+    assert float(printed.split()[0]) < 1e-4
+    assert "CONVERGED" in printed
 
 
 def test_the_demo_beats_column_means_and_draws(tmp_path, capsys):

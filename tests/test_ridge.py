@@ -77,7 +77,7 @@ def test_factors_that_run_away_have_not_converged():
     statuses = []
     for seed in range(8):
         problem, truth = noisy(seed)
-        result = lrr.gauss_newton(KEY, problem, 4, ridge=np.zeros(4))
+        result = lrr.gauss_newton(KEY, problem, 4, ridge=np.zeros(4), tolerance=3e-5)
         assert lrr.loss(problem, result.factors) < lrr.loss(problem, truth)
         assert error(result, truth) < 1 or result.status != Status.CONVERGED
         statuses.append(result.status)
@@ -92,10 +92,10 @@ def test_a_row_of_signs_that_a_line_separates_has_no_best_fit():
     for first, expected in (1.0, Status.DIVERGED), (-1.0, Status.CONVERGED):
         signs[:8] = first
         problem = lrr.one_bit(rows, cols, signs, (30, 30), lrr.probit())
-        assert lrr.gradient_descent(problem, start, tolerance=1e-4).status == expected
+        assert lrr.gradient_descent(problem, start, tolerance=2e-3).status == expected
     signs[:8] = 1
     problem = lrr.one_bit(rows, cols, signs, (30, 30), lrr.probit())
-    held = lrr.gradient_descent(problem, start, tolerance=1e-4, ridge=0.5)
+    held = lrr.gradient_descent(problem, start, tolerance=2e-3, ridge=0.5)
     assert (held.status, held.ridge) == (Status.CONVERGED, 0.5)
 
 

@@ -1,6 +1,7 @@
 """The state of JAX that belongs to the calling thread: its settings, trace and device."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -43,3 +44,14 @@ def default_device() -> Any:
     """Where new arrays go. `jax.default_backend()` overlooks `jax.default_device`."""
     chosen = jax.default_device.value
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+@functools.cache
+def quick_compilation() -> dict[str, Any]:
+    """Options for XLA's older CPU code generator where it still exists: it compiles much sooner."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options

@@ -19,9 +19,10 @@ class Support(NamedTuple):
 
 
 class _Peeling(NamedTuple):
+    turn: Array  # even for the rows, odd for the columns
     left: Array  # the observations of the lines that are still there
-    live: tuple[Array, Array]  # those rows and columns
-    short: tuple[Array, Array]
+    live: Bool[Array, "2 d"]  # those rows and columns
+    short: Bool[Array, "2 d"]
     total: Array  # of all distinct observations
     changed: Array
 
@@ -45,33 +46,29 @@ def entry_support(
     A row with no more than r entries spends them all on itself, and tells the columns nothing. So
     such rows and columns are peeled off in turn, and a line is short if it is left with under r.
     """
-    needed = jnp.maximum(rank, 1)
-    wanted = degrees_of_freedom(shape, max_rank), 0
+    needed, size = jnp.maximum(rank, 1), max(shape)
+    in_all = degrees_of_freedom(shape, max_rank)
 
     def peel(state: _Peeling) -> _Peeling:
-        left, live, short, total = state.left, list(state.live), list(state.short), state.total
-        for side, other in (0, 1), (1, 0):
-            counts = distinct(
-                index[side],
-                index[other],
-                left,
-                shape[side],
-                each=max_rank + 1,
-                in_all=wanted[side],
-                greatest=greatest,
-            )
-            total = jnp.maximum(total, counts.sum(dtype=jnp.int32))
-            room = live[other].sum(dtype=jnp.int32)
-            short[side] |= live[side] & (counts < jnp.minimum(needed, room))
-            live[side] &= counts > needed
-            left &= live[side][index[side]]
-        changed = greatest((left != state.left).any())
-        return _Peeling(left, (live[0], live[1]), (short[0], short[1]), total, changed)
+        side = state.turn % 2
+        lines, across = (jnp.where(side == 0, *pair) for pair in (index, index[::-1]))
+        counts = distinct(
+            lines, across, state.left, size, each=max_rank + 1, in_all=in_all, greatest=greatest
+        )
+        own = (jnp.arange(2, dtype=jnp.int32) == side)[:, None]
+        room = jnp.sum(state.live & ~own, dtype=jnp.int32)
+        short = state.short | own & state.live & (counts < jnp.minimum(needed, room))[None]
+        live = state.live & (~own | (counts > needed)[None])
+        left = state.left & (counts > needed)[lines]
+        total = jnp.maximum(state.total, counts.sum(dtype=jnp.int32))
+        changed = (state.turn == 0) | (live != state.live).any()
+        return _Peeling(state.turn + 1, left, live, short, total, changed)
 
-    live = jnp.ones(shape[0], bool), jnp.ones(shape[1], bool)
-    start = _Peeling(seen, live, (~live[0], ~live[1]), jnp.int32(0), jnp.array(True))
+    live = jnp.stack([jnp.arange(size) < d for d in shape])
+    start = _Peeling(jnp.int32(0), seen, live, jnp.zeros_like(live), jnp.int32(0), jnp.array(True))
     end = lax.while_loop(lambda state: state.changed, peel, start)
-    return Support(*end.short, end.total >= degrees_of_freedom(shape, rank))
+    enough = end.total >= degrees_of_freedom(shape, rank)
+    return Support(end.short[0, : shape[0]], end.short[1, : shape[1]], enough)
 
 
 def degrees_of_freedom(shape: tuple[int, int], rank: Any) -> Any:

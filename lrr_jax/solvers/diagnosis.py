@@ -1,11 +1,13 @@
 """Checks that keep a status honest: kinks, runaway factors, and whether a fit is determined."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
+from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool
 
-from ..problems.counting import Support
-from ..problems.factors import Factors, Spectrum, ratio
+from ..problems.factors import Factors, ratio, spectrum
 from ..problems.problem import Problem
 from .result import FITTED, default_tolerance
 from .unseen import unseen_part
@@ -43,16 +45,33 @@ def sharpness(problem: Problem, predictions: Array, tolerance: ArrayLike) -> Arr
     return jnp.fmax(problem.total(curvatures.sum()) / problem.total(blunt.sum()), 1)
 
 
-def ran_away(problem: Problem, matrix: Spectrum, predictions: Array) -> Bool[Array, ""]:
-    """Whether the factors have grown where no observation holds them."""
+class Findings(NamedTuple):
+    ran_away: Bool[Array, ""]  # the factors have grown where no observation holds them
+    rank: Array  # which a spare component does not raise if it has vanished
+    hidden_rows: Bool[Array, " d1"]  # where it has not, and sits on unobserved entries alone
+    hidden_cols: Bool[Array, " d2"]
+
+
+def examine(problem: Problem, factors: Factors, predictions: Array) -> Findings:
+    """Look for a large unseen part of the matrix, and for an unseen component of any size."""
+    matrix = spectrum(factors)
+    size = jnp.linalg.norm(matrix.values)
+    kept = (matrix.values > _VANISHED[problem.dtype.name] * matrix.values[0]).astype(problem.dtype)
     curvatures, slopes = problem.curvatures(predictions), problem.slopes(predictions)
     variance = problem.total(ratio(slopes**2, curvatures).sum()) / problem.total(curvatures.sum())
     # Twice what a component that is fitted to noise explains.
     noise = 2 * variance * sum(d**0.5 for d in problem.shape) ** 2
-    size = jnp.linalg.norm(matrix.values)
-    matrix = matrix._replace(values=ratio(matrix.values, size))
-    grown, _ = unseen_part(problem, matrix, least=_RUNAWAY, noise=ratio(noise, size**2))
-    return grown if problem.is_quadratic else grown | _separated(problem, predictions)
+    searches = (
+        jnp.stack([ratio(matrix.values, size), kept]),
+        jnp.array([_RUNAWAY, _HIDDEN], problem.dtype),
+        jnp.array([ratio(noise, size**2), 0], problem.dtype),
+    )
+    (away, hidden), (_, core) = lax.map(lambda x: unseen_part(problem, matrix, *x), searches)
+    if not problem.is_quadratic:
+        away |= _separated(problem, predictions)
+    energies = (jnp.sum(x**2, axis=1) for x in (matrix.left @ core, matrix.right @ core.T))
+    rows, cols = (hidden & (energy > _INVOLVED * energy.max()) for energy in energies)
+    return Findings(away, kept.sum().astype(jnp.int32), rows, cols)
 
 
 def _separated(problem: Problem, predictions: Array) -> Bool[Array, ""]:
@@ -65,18 +84,3 @@ def _separated(problem: Problem, predictions: Array) -> Bool[Array, ""]:
 
     change = problem.losses(2 * predictions) - problem.losses(predictions)
     return (in_each_line(change < 0) & ~in_each_line(~(change <= 0))).any()
-
-
-def support(problem: Problem, matrix: Spectrum) -> Support:
-    """Where the observations cannot single out this matrix.
-
-    They are counted against the rank found, which a spare component does not raise if it has
-    vanished. If it has not, it may sit on unobserved entries alone, and its lines are short too.
-    """
-    kept = (matrix.values > _VANISHED[problem.dtype.name] * matrix.values[0]).astype(problem.dtype)
-    basis = Spectrum(matrix.left * kept[None], kept, matrix.right * kept[None])
-    hidden, core = unseen_part(problem, basis, least=_HIDDEN, noise=0)
-    energies = (jnp.sum(x**2, axis=1) for x in (basis.left @ core, basis.right @ core.T))
-    rows, cols = (hidden & (energy > _INVOLVED * energy.max()) for energy in energies)
-    counted = problem.support(kept.sum().astype(jnp.int32), len(kept))
-    return Support(counted.short_rows | rows, counted.short_cols | cols, counted.enough)

@@ -9,10 +9,10 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from ..problems.factors import Factors, Spectrum, add, norm, ratio, spectrum
+from ..problems.factors import Factors, ratio
 from ..problems.problem import Problem
 from .branching import in_any_trial, select, when
-from .diagnosis import fitted, ran_away, sharpness, support
+from .diagnosis import Findings, examine, fitted, sharpness
 from .forward_only import forward_only
 from .options import Monitor
 from .result import History, Result, Status
@@ -45,7 +45,7 @@ class Run(NamedTuple):
     residual: Array
     history: History
     fitted: Array
-    matrix: Spectrum
+    findings: Findings
 
 
 class _Progress(NamedTuple):
@@ -119,19 +119,21 @@ def iterate(
         )
 
     last = lax.stop_gradient(end.state)
-    matrix, status = spectrum(last.factors), end.status
+    findings, status = examine(fixed, last.factors, last.predictions), end.status
     if not constrained:
         settled = (status == int(Status.CONVERGED)) | (status == int(Status.STALLED))
-        away = settled & (last.ridge == 0).all() & ran_away(fixed, matrix, last.predictions)
+        away = settled & (last.ridge == 0).all() & findings.ran_away
         status = jnp.where(away, int(Status.DIVERGED), status)
     residual = ratio(end.state.slope_norm, jnp.where(at_zero[1] > 0, at_zero[1], start.slope_norm))
     exact = (status == int(Status.CONVERGED)) & fitted(fixed, last.predictions)
-    return Run(end.state, status, end.iterations, residual, history, exact, matrix)
+    return Run(end.state, status, end.iterations, residual, history, exact, findings)
 
 
 def report(problem: Problem, units: Units, run: Run) -> Result:
     """The run in the caller's units, with what the observations leave undetermined."""
-    short_rows, short_cols, enough = support(lax.stop_gradient(problem), run.matrix)
+    found, max_rank = run.findings, run.state.factors.u.shape[1]
+    counted = lax.stop_gradient(problem).support(found.rank, max_rank)
+    rows, cols = counted.short_rows | found.hidden_rows, counted.short_cols | found.hidden_cols
     return Result(
         units.outward(run.state.factors),
         run.status,
@@ -140,14 +142,14 @@ def report(problem: Problem, units: Units, run: Run) -> Result:
         run.residual,
         run.history._replace(objective=units.objective(run.history.objective)),
         ridge=run.state.ridge * units.ridge,
-        exact=run.fitted & enough & ~short_rows.any() & ~short_cols.any(),
-        unsupported_rows=short_rows,
-        unsupported_cols=short_cols,
+        exact=run.fitted & counted.enough & ~jnp.concatenate([rows, cols]).any(),
+        unsupported_rows=rows,
+        unsupported_cols=cols,
     )
 
 
 def _sound(state: State) -> Array:
-    finite = jnp.isfinite(state.factors.u).all() & jnp.isfinite(state.factors.v).all()
+    finite = jnp.isfinite(jnp.vstack(state.factors)).all()
     return finite & jnp.isfinite(state.objective) & ~jnp.isnan(state.stationarity)
 
 
@@ -157,7 +159,8 @@ def _idle(old: _Progress, new: State) -> tuple[Array, Array]:
     level = abs(new.objective - old.state.objective) <= rounding * abs(new.objective)
     # Near a tolerance as small as rounding error, a move of that size is still progress.
     slight = jnp.minimum(rounding, new.stationarity / 100)
-    still = norm(add(new.factors, -1, old.state.factors)) <= slight * norm(new.factors)
+    after, before = jnp.vstack(new.factors), jnp.vstack(old.state.factors)
+    still = jnp.sum((after - before) ** 2 - (slight * after) ** 2) <= 0
     return jnp.where(level, old.level + 1, 0), jnp.where(still, old.still + 1, 0)
 
 

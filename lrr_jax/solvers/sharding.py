@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Callable, Hashable
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import jax
@@ -14,7 +14,7 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from ..kernels.fork import refuse_if_forked
 from ..kernels.precision import full_precision
-from ..kernels.runtime import is_tracing
+from ..kernels.runtime import is_tracing, quick_compilation
 from ..problems.operators import Sensing
 from ..problems.problem import Problem
 
@@ -45,7 +45,7 @@ def on_mesh(
     """`solver(*static, problem, *args)`. Of several processes, each passes its own observations."""
     refuse_if_forked()
     if mesh is None:
-        return _alone(solver, static, problem, *args)
+        return (_alone if is_tracing() else _outermost())(solver, static, problem, *args)
     mesh = flattened(mesh)
     sizes, devices = _sizes(problem, mesh), len(mesh.local_devices)
     first = sizes[: jax.process_index()].sum() if mesh.is_multi_process else 0
@@ -158,10 +158,18 @@ def _split(problem: Problem, first: int, devices: int, length: int, axes: Any) -
     return jax.vmap(share)(length * jnp.arange(devices, dtype=jnp.int32))
 
 
-@partial(jax.jit, static_argnums=(0, 1))
 @full_precision
-def _alone(solver: Callable[..., T], static: tuple[Hashable, ...], *args: Any) -> T:
+def _solved(solver: Callable[..., T], static: tuple[Hashable, ...], *args: Any) -> T:
     return solver(*static, *whole(args))
+
+
+_alone = jax.jit(_solved, static_argnums=(0, 1))
+
+
+@cache
+def _outermost() -> Callable[..., Any]:
+    """The same with options for the compiler, which JAX takes only outside any transformation."""
+    return jax.jit(_solved, static_argnums=(0, 1), compiler_options=quick_compilation())
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))

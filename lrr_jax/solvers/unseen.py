@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.typing import ArrayLike
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from ..problems.factors import Factors, Spectrum, ratio
 from ..problems.problem import Problem
@@ -21,46 +20,45 @@ class _Search(NamedTuple):
     gradient: Array
     direction: Array
     steps: Array
+    going: Array
+    found: Array
 
 
 def unseen_part(
-    problem: Problem, matrix: Spectrum, *, least: ArrayLike, noise: ArrayLike
-) -> tuple[Bool[Array, ""], Array]:
-    """Whether `matrix` has an unseen part of norm `least` or more, and its core M.
+    problem: Problem, matrix: Spectrum, values: Float[Array, " rank"], least: Array, noise: Array
+) -> tuple[Bool[Array, ""], Float[Array, "rank rank"]]:
+    """Whether `matrix`, with these singular `values`, has an unseen part of norm `least` or more.
 
-    The part is `left @ M @ right.T`, and its observed energy, the predictions' squared norm, is
-    negligible, or below `noise`. Conjugate gradients lower that energy from M = diag(values).
-    They take away only what is seen, so most matrices fall below `least` in a step or two.
+    The part is `left @ M @ right.T`, and M comes second. Its observed energy, the predictions'
+    squared norm, is negligible or below `noise`. Conjugate gradients lower that energy from
+    M = diag(values). They take away only what is seen, so most matrices are below `least` at once.
     """
-    left, values, right = matrix
     gains = (problem.weights > 0).astype(problem.dtype)
     typical = problem.stiffness(gains)
+    in_use = (values[:, None] > 0) & (values[None] > 0)
 
     def normal(core: Array) -> Array:
-        back = problem.operator.normal(Factors(left @ core, right), gains, jnp.zeros_like(gains))[1]
-        return problem.total(left.T @ back.times(right)) / typical
-
-    def large(search: _Search) -> Array:
-        return jnp.linalg.norm(search.part) > least
-
-    def unseen(search: _Search) -> Array:
-        size = jnp.sum(search.part**2)
-        limit = jnp.clip(noise / typical, _UNSEEN * size, _SEEN * size)
-        return jnp.vdot(search.part, search.gradient) <= limit
+        moved = Factors(matrix.left @ core, matrix.right)
+        _, back = problem.operator.normal(moved, gains, jnp.zeros_like(gains))
+        product = problem.total(matrix.left.T @ back.times(matrix.right))
+        return jnp.where(in_use, product / typical, 0)
 
     def step(search: _Search) -> _Search:
-        product, size = normal(search.direction), jnp.sum(search.gradient**2)
-        length = ratio(size, jnp.vdot(search.direction, product))
-        gradient = search.gradient - length * product
-        direction = gradient + ratio(jnp.sum(gradient**2), size) * search.direction
-        return _Search(
-            search.part - length * search.direction, gradient, direction, search.steps + 1
+        product, old = normal(search.direction), jnp.sum(search.gradient**2)
+        first = search.steps == 0  # it goes from zero to the start, which so needs no code apart
+        length = jnp.where(first, -1, ratio(old, jnp.sum(search.direction * product)))
+        part, gradient = search.part - length * search.direction, search.gradient - length * product
+        direction = (
+            gradient + ratio(jnp.where(first, 0, jnp.sum(gradient**2)), old) * search.direction
         )
+        size, energy = jnp.sum(part**2), jnp.sum(part * gradient)
+        large = size > least**2
+        unseen = energy <= jnp.clip(noise / typical, _UNSEEN * size, _SEEN * size)
+        going = large & ~unseen & (search.steps < _MAX_STEPS)
+        return _Search(part, gradient, direction, search.steps + 1, going, large & unseen)
 
-    gradient = normal(jnp.diag(values))
-    search = lax.while_loop(
-        lambda search: large(search) & ~unseen(search) & (search.steps < _MAX_STEPS),
-        step,
-        _Search(jnp.diag(values), gradient, gradient, jnp.int32(0)),
-    )
-    return large(search) & unseen(search), search.part
+    start, yes = jnp.diag(values), jnp.array(True)
+    zero = jnp.zeros_like(start)
+    search = _Search(zero, zero, start, jnp.int32(0), yes, ~yes)
+    search = lax.while_loop(lambda search: search.going, step, search)
+    return search.found, search.part
