@@ -165,6 +165,32 @@ def limits() -> dict[str, Any]:
     return found
 
 
+def spare() -> dict[str, Any]:
+    completion, sensing = lrr.random_completion, lrr.random_sensing
+    problems: list[tuple[str, Any, tuple[int, int], int, int, float]] = [
+        ("completion", completion, (100, 80), 2, 1400, 0.001),
+        ("completion", completion, (100, 80), 2, 1400, 0.1),
+        ("completion", completion, (100, 80), 2, 1400, 1.0),
+        ("completion", completion, (100, 80), 2, 900, 0.1),
+        ("completion", completion, (300, 200), 5, 10_000, 0.3),
+        ("sensing", sensing, (30, 24), 2, 330, 1.0),
+    ]
+    found, rows = {}, []
+    for name, generate, shape, rank, size, noise in tqdm(problems):
+        errors = np.zeros((2, SEEDS))
+        for seed in range(SEEDS):
+            problem, truth = generate(jax.random.key(1000 + seed), shape, rank, size, noise=noise)
+            results = (timed(lrr.solve, seed, problem, k)[0] for k in (rank, 2 * rank))
+            errors[:, seed] = [lrr.relative_error(result.factors, truth) for result in results]
+        title = f"{name}, {shape[0]} x {shape[1]}, rank {rank}, N = {size:,}, noise {noise:g}"
+        found[title] = errors
+        medians = (f"{x:.3g}" for x in np.median(errors, axis=1))
+        rows.append([title, *medians, f"{(errors[1] / errors[0]).max():.2f}"])
+    header = ["problem", "median at the rank", "at twice the rank", "largest ratio"]
+    records.publish(PAGE, "spare", records.table(header, rows))
+    return found
+
+
 def tracks() -> dict[str, Any]:
     if not os.environ.get("LRR_DATA_DIR"):
         raise SystemExit(
@@ -199,7 +225,7 @@ def tracks() -> dict[str, Any]:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (transition, choice, limits, tracks)}
+    parts = {part.__name__: part for part in (transition, choice, limits, spare, tracks)}
     parser = argparse.ArgumentParser("python -m experiments.solvers", description=__doc__)
     parser.add_argument("--part", nargs="+", choices=list(parts), default=list(parts))
     jax.config.update("jax_enable_x64", True)

@@ -11,12 +11,16 @@ if jax.__version_info__ < (0, 11):
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", FLAGS)
 
+# Scripts that tests run in processes of their own. Collecting their doctests would run them here.
+collect_ignore = ["in_a_fork.py", "on_a_mesh.py"]
+
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
 @pytest.fixture(autouse=True)
 def settings_are_left_as_found():
+    assert not jax.enable_x64.value, "x64 was left on, perhaps by a module at its import"
     before = dict(jax.config.values)
     yield
     changed = {name: old for name, old in before.items() if jax.config.values[name] != old}

@@ -45,7 +45,7 @@ def run(problem, mesh):
         lrr.svrg(key, problem, start, max_passes=20, mesh=mesh),
         lrr.gradient_descent(problem, start, max_passes=20, precondition=True, mesh=mesh),
     ]
-    return [(result.factors.matrix(), result.history, result.status) for result in results]
+    return [result._replace(factors=result.factors.matrix()) for result in results]
 
 
 def trial(key):
@@ -99,9 +99,20 @@ def on_the_last(*args, begin=running.begin):
     return state
 
 
+def support_is_counted_over_all_devices():
+    """Row 0 has one entry, which several devices hold a copy of."""
+    i, j = (np.r_[[0] * 70, index[rows > 0], [0] * 20] for index in (rows, cols))
+    problem = lrr.completion(i[mine], j[mine], x[i, j][mine], x.shape)
+    start = lrr.initialize(sampled(slice(None)), 2)
+    result = lrr.gradient_descent(problem, start, max_passes=1, mesh=mesh)
+    assert np.flatnonzero(result.unsupported_rows).tolist() == [0]
+    assert not result.unsupported_cols.any()
+
+
 found = [(build, run(build(mine), mesh)) for build in (sampled, sensed)]
 for build, ours in found[jax.process_index() :: jax.process_count()]:  # each checks its part
     assert_equal(ours, run(build(slice(None)), None))
 assert_equal(lrr.run_trials(trial, key, 7, mesh=mesh), lrr.run_trials(trial, key, 7))
 inside_set_mesh()
+support_is_counted_over_all_devices()
 print("equal on", mesh.size, "devices")

@@ -32,13 +32,6 @@ def sensing(
     float64: the arithmetic is in float64, and there is half the memory to read.
     """
     matrices, values, weights = private_copies(matrices, values, weights)
-    return sensing_of(matrices, values, weights, loss)
-
-
-def sensing_of(
-    matrices: Any, values: Any, weights: Any = None, loss: Loss | None = None
-) -> Problem:
-    """`sensing` of arrays that nobody will write to, so that it may share their memory."""
     a, y = numeric("matrices", matrices, 3), numeric("values", values, 1)
     _check_lengths(matrices=a, values=y)
     shape = check_shape(a.shape[1:])

@@ -97,24 +97,33 @@ class Result(_Members):
         try:
             return _summary(jax.tree.map(np.asarray, self._replace(history=None)))
         except (AttributeError, TypeError, ValueError):  # tracers, or leaves that are not arrays
-            return f"Result(status={self.status}, passes={self.passes}, ...)"
+            return f"Result(status={status_names(self.status)}, passes={self.passes}, ...)"
 
 
 def default_tolerance(dtype: jnp.dtype) -> float:
     return 1e-10 if dtype == jnp.float64 else 3e-7
 
 
+def status_names(status: Any) -> str:
+    """The name of a status, or how often each one occurs among trials."""
+    try:
+        codes, counts = np.unique(np.asarray(status), return_counts=True)
+        names = [Status(code).name for code in codes]
+    except (TypeError, ValueError):  # a tracer, or no status at all
+        return str(status)
+    if np.ndim(status) == 0 and names:
+        return names[0]
+    return ", ".join(f"{count} {name}" for count, name in zip(counts, names, strict=True))
+
+
 def _summary(result: Any) -> str:
     (*trials, d1, rank), d2 = result.factors.u.shape, result.factors.v.shape[-2]
-    codes, counts = np.unique(result.status, return_counts=True)
-    names = [Status(code).name for code in codes]
     if trials:
-        status = ", ".join(f"{count} {name}" for count, name in zip(counts, names, strict=True))
         exact = f"{np.sum(result.exact)} of {result.status.size} trials exact"
     else:
-        status, exact = names[0], "exact" if result.exact else "not exact"
+        exact = "exact" if result.exact else "not exact"
     lines = [
-        f"Result: {status}; {exact}",
+        f"Result: {status_names(result.status)}; {exact}",
         f"  factors of a {d1} x {d2} matrix at rank {rank}, in {result.factors.u.dtype}",
         f"  passes {_span(result.passes)}, iterations {_span(result.iterations)},"
         f" residual {_span(result.residual)}",

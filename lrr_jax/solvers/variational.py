@@ -16,7 +16,7 @@ from ..problems.checks import check_key, check_rank, positive
 from ..problems.factors import Factors
 from ..problems.operators import Sampling
 from ..problems.problem import Problem
-from .result import Status
+from .result import Status, status_names
 from .sharding import whole
 from .variational_losses import Sites, matched, sites
 from .variational_start import components
@@ -63,6 +63,9 @@ class Posterior(NamedTuple):
     def factors(self) -> Factors:
         """The posterior means, of width `rank + 2`: the first two components hold the biases."""
         return Factors(self.rows.mean, self.cols.mean)
+
+    def __repr__(self) -> str:
+        return f"Posterior: {status_names(self.status)}; sweeps {self.sweeps}"
 
 
 def variational(
