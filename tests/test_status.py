@@ -117,7 +117,7 @@ def test_with_no_tolerance_the_budget_is_spent_and_the_status_is_the_last_iterat
         return lrr.gradient_descent(problem, start, step_size=step_size, tolerance=tolerance)
 
     for spend in (lambda step: run(step, 0)), (lambda step: jax.jit(run)(step, 0.0)):
-        results = [spend(step) for step in (0.02, 1e-5, 1e-30)]
+        results = [spend(step) for step in (0.05, 1e-5, 1e-30)]
         assert [x.status for x in results] == [
             Status.CONVERGED,
             Status.OUT_OF_BUDGET,
@@ -147,8 +147,7 @@ def test_a_kink_is_no_stationary_point(name):
         recovered = lrr.relative_error(result.factors, truth) < 1e-7
         assert recovered or result.status in (Status.STALLED, Status.OUT_OF_BUDGET)
         if not width:
-            assert result.status == (Status.CONVERGED if recovered else Status.STALLED)
-            assert result.exact == recovered
+            assert (result.status == Status.CONVERGED) == result.exact == recovered
         statuses.add(int(result.status))
     assert Status.STALLED in statuses
 

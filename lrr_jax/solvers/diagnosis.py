@@ -14,6 +14,9 @@ from .unseen import unseen_part
 
 _REACH = 300  # tolerances over which a curvature must hold, before it may vouch for stationarity
 _RUNAWAY = 0.5  # the share of X's norm that, if unseen, means that the factors ran away
+# A part is unseen if it explains less than this many components that are fitted to noise. Spikes
+# explain 1 to 10 times as much, and the real parts of heavy-tailed matrices thousands of times.
+_NOISE_FITS = 20
 _HIDDEN = 0.2  # the same for one component among others of norm 1, which makes a fit ambiguous
 _INVOLVED = 0.1  # of the largest: a row with this much of an unseen part's energy is named
 _VANISHED = {"float32": 1e-4, "float64": 1e-6}  # of the largest singular value
@@ -59,8 +62,7 @@ def examine(problem: Problem, factors: Factors, predictions: Array) -> Findings:
     kept = (matrix.values > _VANISHED[problem.dtype.name] * matrix.values[0]).astype(problem.dtype)
     curvatures, slopes = problem.curvatures(predictions), problem.slopes(predictions)
     variance = problem.total(ratio(slopes**2, curvatures).sum()) / problem.total(curvatures.sum())
-    # Twice what a component that is fitted to noise explains.
-    noise = 2 * variance * sum(d**0.5 for d in problem.shape) ** 2
+    noise = _NOISE_FITS * variance * sum(d**0.5 for d in problem.shape) ** 2
     searches = (
         jnp.stack([ratio(matrix.values, size), kept]),
         jnp.array([_RUNAWAY, _HIDDEN], problem.dtype),
