@@ -12,7 +12,7 @@ if jax.__version_info__ < (0, 11):
 os.environ.setdefault("XLA_FLAGS", FLAGS)
 
 # Scripts that tests run in processes of their own. Collecting their doctests would run them here.
-collect_ignore = ["in_a_fork.py", "on_a_mesh.py"]
+collect_ignore = ["model/in_a_fork.py", "solvers/on_a_mesh.py"]
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")

@@ -17,10 +17,10 @@ from ..problems.checks import check_key, numeric, positive_integer, require
 from ..problems.factors import Factors
 from ..problems.losses import as_pytree
 from ..problems.problem import Problem, check_problem, loss
-from ..solvers.batches import batch_count
-from ..solvers.initialize import initialize
+from ..solvers.first_order.batches import batch_count
+from ..solvers.first_order.initialize import initialize
+from ..solvers.first_order.svrg import svrg
 from ..solvers.result import Result, Status
-from ..solvers.svrg import svrg
 
 _PARTS = 10  # a fold holds out one part in this many
 

@@ -13,10 +13,10 @@ from ..analysis.theory import gradient_norm
 from ..data.atomic import atomic_write
 from ..problems.models import completion
 from ..problems.problem import loss
-from ..solvers.gradient_descent import gradient_descent
-from ..solvers.initialize import initialize
+from ..solvers.first_order.gradient_descent import gradient_descent
+from ..solvers.first_order.initialize import initialize
+from ..solvers.first_order.svrg import svrg
 from ..solvers.result import Result
-from ..solvers.svrg import svrg
 
 _SEEN, _RANK, _PASSES = 0.3, 25, 200
 

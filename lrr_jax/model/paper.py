@@ -12,9 +12,9 @@ from ..kernels.precision import full_precision
 from ..problems.factors import Factors, inner
 from ..problems.losses import as_pytree
 from ..problems.problem import Problem
-from ..solvers.initialize import initialize
+from ..solvers.first_order.initialize import initialize
+from ..solvers.first_order.svrg import svrg
 from ..solvers.result import Status
-from ..solvers.svrg import svrg
 from .layout import pad, padded, to_estimate
 from .running import Options
 from .search import Found

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..problems.factors import Factors, add, inner, ratio, scaled
-from ..problems.operators import pull
-from ..problems.problem import Problem
-from .blocks import block_inverse, conjugate_gradients, solve_rows
-from .branching import select, when
+from ...problems.factors import Factors, add, inner, ratio, scaled
+from ...problems.operators import pull
+from ...problems.problem import Problem
+from ..branching import select, when
+from .linear_system import block_inverse, conjugate_gradients, solve_rows
 
 _MAX_PRODUCTS = 400  # in one solve by conjugate gradients
 _SHORTEST = 2.0**-12

@@ -10,7 +10,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
 
-from ..problems.checks import (
+from ...problems.checks import (
     check_key,
     check_rank,
     numeric,
@@ -19,19 +19,19 @@ from ..problems.checks import (
     positive_integer,
     require,
 )
-from ..problems.counting import degrees_of_freedom
-from ..problems.factors import Factors, balanced
-from ..problems.problem import Problem
-from .branching import select, when
+from ...problems.counting import degrees_of_freedom
+from ...problems.factors import Factors, balanced
+from ...problems.problem import Problem
+from ..branching import select, when
+from ..forward_only import forward_only
+from ..loop import Run, report
+from ..options import Metric, Monitor, checked_start, monitor
+from ..result import Result, Status
+from ..sharding import on_mesh
+from ..units import normalised
+from .attempt import Attempt, attempt
 from .damped_step import resolved
-from .forward_only import forward_only
-from .gauss_newton import Attempt, attempt
-from .loop import Run, report
-from .options import Metric, Monitor, checked_start, monitor
-from .result import Result, Status
 from .ridges import within_noise
-from .sharding import on_mesh
-from .units import normalised
 
 _AGREEMENT = 1e-4  # objectives this close, relatively, are the same minimum
 _NOISY_AGREEMENT = 0.2  # fits to noise end in different minima, but about as low as each other

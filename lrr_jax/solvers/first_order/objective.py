@@ -7,10 +7,10 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from ..problems.factors import Factors, add, imbalance, inner, mixed, norm, ratio, scaled
-from ..problems.operators import Matrix, pull
-from ..problems.problem import Problem
-from .loop import State
+from ...problems.factors import Factors, add, imbalance, inner, mixed, norm, ratio, scaled
+from ...problems.operators import Matrix, pull
+from ...problems.problem import Problem
+from ..loop import State
 from .projections import Projection
 
 

@@ -7,8 +7,8 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from ..problems.checks import positive
-from ..problems.factors import Factors
+from ...problems.checks import positive
+from ...problems.factors import Factors
 
 Projection = Callable[[Factors], Factors]
 

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..problems.factors import ratio
-from ..problems.problem import Problem
+from ...problems.factors import ratio
+from ...problems.problem import Problem
 
 _CLEAR = 2  # noise edges: a fit to noise starts near 0.7, and a component above this needs no ridge
 _HEAVIEST = 1.5  # ridge, over the noise's spectral norm: enough to keep a component at zero

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from ..problems.factors import Factors, ratio
-from ..problems.problem import Problem
+from ...problems.factors import Factors, ratio
+from ...problems.problem import Problem
 
 
 def new_component(

@@ -9,19 +9,19 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from ..problems.checks import owned, positive
-from ..problems.factors import Factors, add, inner, norm, ratio, scaled
-from ..problems.losses import as_pytree
-from ..problems.problem import Problem
+from ...problems.checks import owned, positive
+from ...problems.factors import Factors, add, inner, norm, ratio, scaled
+from ...problems.losses import as_pytree
+from ...problems.problem import Problem
+from ..branching import select
+from ..loop import State, iterate, report
+from ..options import Metric, Monitor, monitor
+from ..result import Result
+from ..units import Units, normalised
 from .batches import component, part
-from .branching import select
-from .landscape import Landscape
-from .loop import State, iterate, report
-from .options import Metric, Monitor, monitor
+from .objective import Landscape
 from .preconditioner import Preconditioner, inverse_grams
 from .projections import Projection
-from .result import Result
-from .units import Units, normalised
 
 Move = Callable[[Factors, Factors, ArrayLike], Factors]  # (factors, gradient, t) -> next factors
 Epoch = Callable[[Problem, Landscape, State, Move, Array], Factors]

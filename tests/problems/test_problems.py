@@ -9,7 +9,7 @@ from reference import MODELS, case
 from scipy import special, stats
 
 import lrr_jax as lrr
-from lrr_jax.solvers.landscape import Landscape
+from lrr_jax.solvers.first_order.objective import Landscape
 
 pytestmark = pytest.mark.usefixtures("x64")
 KEY = jax.random.key(0)

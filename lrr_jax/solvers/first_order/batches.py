@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from ..problems.checks import positive_integer
-from ..problems.problem import Problem
+from ...problems.checks import positive_integer
+from ...problems.problem import Problem
 
 
 def batch_count(size: int, batch_size: int) -> int:

@@ -10,18 +10,18 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
 
-from ..problems.checks import check_key, positive
-from ..problems.factors import Factors, add, inner, scaled
-from ..problems.problem import Problem
+from ...problems.checks import check_key, positive
+from ...problems.factors import Factors, add, inner, scaled
+from ...problems.problem import Problem
+from ..loop import State, iterate, report
+from ..options import Metric, checked_start
+from ..result import Result
+from ..sharding import on_mesh
+from ..units import Units, normalised
 from .batches import batch_count, component, draw, shuffle
 from .descent import Settings, landscape_in, off_the_saddle, settings
-from .landscape import Landscape
-from .loop import State, iterate, report
-from .options import Metric, checked_start
+from .objective import Landscape
 from .projections import Projection
-from .result import Result
-from .sharding import on_mesh
-from .units import Units, normalised
 
 
 def minimize(

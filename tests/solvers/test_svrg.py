@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from reference import MODELS, algorithm_1, algorithm_2, case
 
 import lrr_jax as lrr
-from lrr_jax.solvers.batches import draw, partition, shuffle
-from lrr_jax.solvers.landscape import Landscape
-from lrr_jax.solvers.svrg import semi_stochastic_gradient
+from lrr_jax.solvers.first_order.batches import draw, partition, shuffle
+from lrr_jax.solvers.first_order.objective import Landscape
+from lrr_jax.solvers.first_order.svrg import semi_stochastic_gradient
 
 pytestmark = pytest.mark.usefixtures("x64")
 KEY = jax.random.key(0)

@@ -9,15 +9,15 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from ..problems.checks import check_rank, owned, positive, positive_integer
-from ..problems.decompositions import on_diagonal, safe_sqrt
-from ..problems.factors import Factors, mixed, ratio, scaled
-from ..problems.operators import Matrix
-from ..problems.problem import Problem, check_problem
-from .branching import select
-from .sharding import on_mesh
-from .subspace import leading
-from .units import normalised
+from ...problems.checks import check_rank, owned, positive, positive_integer
+from ...problems.decompositions import on_diagonal, safe_sqrt
+from ...problems.factors import Factors, mixed, ratio, scaled
+from ...problems.operators import Matrix
+from ...problems.problem import Problem, check_problem
+from ..branching import select
+from ..sharding import on_mesh
+from ..subspace import leading
+from ..units import normalised
 
 _SPARE = 4  # extra vectors, so that subspace iteration needs no gap just below the rank
 _FIRST_SWEEPS, _LATER_SWEEPS = 8, 2  # later steps start from the previous subspace

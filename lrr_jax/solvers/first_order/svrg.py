@@ -9,19 +9,19 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
 
-from ..problems.checks import check_key, one_of, positive, positive_integer
-from ..problems.factors import Factors, add
-from ..problems.operators import pull
-from ..problems.problem import Problem
+from ...problems.checks import check_key, one_of, positive, positive_integer
+from ...problems.factors import Factors, add
+from ...problems.operators import pull
+from ...problems.problem import Problem
+from ..branching import select
+from ..loop import State
+from ..options import Metric, checked_start
+from ..result import Result
+from ..sharding import on_mesh, total_size
 from .batches import batch_count, component, draw, part, shuffle
-from .branching import select
 from .descent import Move, Schedule, Settings, descend, settings
-from .landscape import Landscape
-from .loop import State
-from .options import Metric, checked_start
+from .objective import Landscape
 from .projections import Projection
-from .result import Result
-from .sharding import on_mesh, total_size
 
 
 def svrg(

@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from ..problems.counting import degrees_of_freedom
-from ..problems.factors import Factors, balanced, inner, ratio, scaled
-from ..problems.problem import Problem
-from .branching import select, when
+from ...problems.counting import degrees_of_freedom
+from ...problems.factors import Factors, balanced, inner, ratio, scaled
+from ...problems.problem import Problem
+from ..branching import select, when
+from ..loop import Run, State, iterate
+from ..options import Monitor
+from ..units import Units
 from .damped_step import column_sizes, damped_step
 from .growth import new_component
-from .loop import Run, State, iterate
-from .options import Monitor
 from .ridges import noise_ridge, prior_ridge, unbounded_share, within_noise
-from .units import Units
 
 # The vanishing ridge, as a share of the spectral norm that noise of the residual's size has.
 _GROWING_SHARE, _STARTED_SHARE, _SPENT_SHARE = 0.3, 0.01, 1e-3

@@ -3,14 +3,14 @@
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from ..problems.checks import positive
-from ..problems.factors import Factors
-from ..problems.problem import Problem
+from ...problems.checks import positive
+from ...problems.factors import Factors
+from ...problems.problem import Problem
+from ..options import Metric, checked_start
+from ..result import Result
+from ..sharding import on_mesh
 from .descent import Schedule, Settings, descend, settings
-from .options import Metric, checked_start
 from .projections import Projection
-from .result import Result
-from .sharding import on_mesh
 
 
 def gradient_descent(

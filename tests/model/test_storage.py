@@ -18,7 +18,7 @@ from tables import answers, draw, frame
 
 import lrr_jax as lrr
 
-VERSION_1 = Path(__file__).parent / "fixtures" / "model-v1.lrr"
+VERSION_1 = Path(__file__).parents[1] / "fixtures" / "model-v1.lrr"
 
 
 def rewritten(path, change):

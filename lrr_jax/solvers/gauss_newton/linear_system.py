@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .. import kernels
-from ..problems.factors import Factors, add, inner, ratio, scaled
+from ... import kernels
+from ...problems.factors import Factors, add, inner, ratio, scaled
 
 Operation = Callable[[Factors], Factors]
 

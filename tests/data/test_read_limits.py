@@ -21,7 +21,7 @@ import lrr_jax as lrr
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory needs Linux")
 
-VERSION_1 = Path(__file__).parent / "fixtures" / "model-v1.lrr"
+VERSION_1 = Path(__file__).parents[1] / "fixtures" / "model-v1.lrr"
 WORD = "x" * 30_000  # 100,000 of them are 3 GB
 # The cap is 300 MB more than the imports and a first small file take. The limit is lower for gzip,
 # which has to be unpacked that far.

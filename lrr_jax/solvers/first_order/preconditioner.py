@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..kernels import lapack
-from ..problems.factors import Factors, mixed, norm, ratio, scaled
-from .loop import State
+from ...kernels import lapack
+from ...problems.factors import Factors, mixed, norm, ratio, scaled
+from ..loop import State
 
 _LEVEL = 6  # components smaller than this many times the estimated error are shrunk
 _FADE = 50  # passes; bounds that level, so that noise cannot keep the penalty alive

@@ -32,7 +32,7 @@ report("before JAX starts", lambda: fit(table, 1).predict(3, 2))
 key = jax.random.key(0)
 report("imported after the fork", lambda: importlib.reload(fork).refuse_if_forked())
 
-model = lrr.load(Path(__file__).parent / "fixtures/model-v1.lrr")
+model = lrr.load(Path(__file__).parents[1] / "fixtures/model-v1.lrr")
 problem = lrr.completion([0], [0], [1.0], (1, 1))
 report("predict", lambda: np.isfinite(model.predict(model.row_labels[0], model.col_labels[0])))
 report("transform", lambda: model.transform(np.asarray(model.complete())))

@@ -1,0 +1,1 @@
+"""`solve`: damped Gauss-Newton steps, a growing rank, and restarts."""
