@@ -1,3 +1,5 @@
+from . import estimators as estimators
+from . import methods as methods
 from .analysis.metrics import distance as distance
 from .analysis.metrics import mean_squared_error as mean_squared_error
 from .analysis.metrics import relative_error as relative_error
@@ -16,7 +18,9 @@ from .model.fitting import fit as fit
 from .model.model import Model as Model
 from .model.storage import load as load
 from .problems.factors import Factors as Factors
+from .problems.losses import huber as huber
 from .problems.losses import logistic as logistic
+from .problems.losses import poisson as poisson
 from .problems.losses import probit as probit
 from .problems.models import completion as completion
 from .problems.models import one_bit as one_bit
@@ -27,11 +31,14 @@ from .problems.problem import objective as objective
 from .problems.synthetic import random_completion as random_completion
 from .problems.synthetic import random_one_bit as random_one_bit
 from .problems.synthetic import random_sensing as random_sensing
-from .solvers.first_order.gradient_descent import gradient_descent as gradient_descent
+from .problems.user_model import measurements as measurements
+from .solvers.first_order.estimator import Estimator as Estimator
 from .solvers.first_order.initialize import initialize as initialize
-from .solvers.first_order.minimize import minimize as minimize
 from .solvers.first_order.projections import row_norm_ball as row_norm_ball
-from .solvers.first_order.svrg import svrg as svrg
+from .solvers.first_order.solvers import descend as descend
+from .solvers.first_order.solvers import gradient_descent as gradient_descent
+from .solvers.first_order.solvers import minimize as minimize
+from .solvers.first_order.solvers import svrg as svrg
 from .solvers.gauss_newton.solve import gauss_newton as gauss_newton
 from .solvers.gauss_newton.solve import solve as solve
 from .solvers.result import History as History

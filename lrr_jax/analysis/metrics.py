@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from ..kernels.precision import full_precision
+from ..problems.arithmetic import complex_dtype, dagger, ratio, square
 from ..problems.decompositions import safe_sqrt, svd, triangle
 from ..problems.factors import (
     Factors,
@@ -17,7 +18,6 @@ from ..problems.factors import (
     check_dense,
     check_pair,
     is_pair,
-    ratio,
 )
 
 Matrix = Factors | ArrayLike
@@ -25,9 +25,11 @@ Matrix = Factors | ArrayLike
 
 def frobenius(matrix: Factors | Array) -> Float[Array, ""]:
     """|U V'|. Orthogonalising first keeps digits that a trace of Gram matrices would cancel."""
-    core = triangle(matrix.u) @ triangle(matrix.v).T if isinstance(matrix, Factors) else matrix
+    core = matrix
+    if isinstance(matrix, Factors):
+        core = triangle(matrix.u) @ dagger(triangle(matrix.v))
     largest = jax.lax.stop_gradient(abs(core).max())
-    return largest * safe_sqrt(jnp.sum((core / jnp.where(largest > 0, largest, 1)) ** 2))
+    return largest * safe_sqrt(square(core / jnp.where(largest > 0, largest, 1)).sum())
 
 
 def _shape(matrix: Factors | Array) -> tuple[int, ...]:
@@ -47,6 +49,11 @@ def _paired(estimate: Matrix, truth: Matrix) -> tuple[Any, Any]:
     dtypes = {x.dtype for x in arrays}
     dtype = dtypes.pop() if len(dtypes) == 1 else float
     dtype = dtype if jnp.issubdtype(dtype, jnp.inexact) else float
+    dtype = (
+        complex_dtype(jax.dtypes.canonicalize_dtype(dtype))
+        if any(map(jnp.iscomplexobj, arrays))
+        else dtype
+    )
     return jax.tree.map(lambda x: x.astype(dtype), (estimate, truth))
 
 
@@ -61,7 +68,17 @@ def _error(estimate: Any, truth: Any) -> Array:
 @jax.jit
 @full_precision
 def relative_error(estimate: Matrix, truth: Matrix) -> Float[Array, ""]:
-    """|X - X*| / |X*| in the Frobenius norm. The ranks may differ, and either may be dense."""
+    """The error's Frobenius norm over the truth's.
+
+    Args:
+        estimate, truth: `Factors` of any ranks, or dense matrices.
+
+    Returns:
+        |X - X*| / |X*|.
+
+    >>> float(relative_error(jnp.full((2, 2), 3.0), jnp.full((2, 2), 2.0)))
+    0.5
+    """
     estimate, truth = _paired(estimate, truth)
     return ratio(_error(estimate, truth), frobenius(truth))
 
@@ -69,7 +86,17 @@ def relative_error(estimate: Matrix, truth: Matrix) -> Float[Array, ""]:
 @jax.jit
 @full_precision
 def mean_squared_error(estimate: Matrix, truth: Matrix) -> Float[Array, ""]:
-    """|X - X*|^2 / (d1 d2)."""
+    """The squared error of an entry, on average.
+
+    Args:
+        estimate, truth: as for `relative_error`.
+
+    Returns:
+        |X - X*|^2 / (d1 d2).
+
+    >>> float(mean_squared_error(jnp.full((2, 2), 4.0), jnp.full((2, 2), 2.0)))
+    4.0
+    """
     estimate, truth = _paired(estimate, truth)
     return (_error(estimate, truth) / math.sqrt(math.prod(_shape(truth)))) ** 2
 
@@ -77,10 +104,19 @@ def mean_squared_error(estimate: Matrix, truth: Matrix) -> Float[Array, ""]:
 @jax.jit
 @full_precision
 def distance(estimate: Factors, truth: Matrix) -> Float[Array, ""]:
-    """d(Z, Z*) of Definition 4.1: the least |Z - Z* R| over orthogonal R, where Z = [U; V].
+    """d(Z, Z*) of Definition 4.1, where Z = [U; V].
 
-    The paper's Z* is balanced, as the generators' truths are. A dense truth is factored so, at the
-    estimate's rank.
+    Args:
+        estimate: `Factors`.
+        truth: the paper's Z* is balanced, as the generators' truths are. A dense truth is factored
+            so, at the estimate's rank.
+
+    Returns:
+        The least |Z - Z* R| over orthogonal R, or unitary R if complex.
+
+    >>> z = Factors(jnp.ones((2, 1)), jnp.ones((2, 1)))
+    >>> float(distance(-z, z))
+    0.0
     """
     found, true = _paired(check_pair("estimate", estimate), truth)
     if not isinstance(true, Factors):
@@ -88,5 +124,5 @@ def distance(estimate: Factors, truth: Matrix) -> Float[Array, ""]:
     z, true_z = jnp.vstack(found), jnp.vstack(true)
     if z.shape != true_z.shape:
         raise ValueError(f"distance needs equal ranks, not {z.shape[1]} and {true_z.shape[1]}")
-    a, _, b = svd(true_z.T @ z)
-    return frobenius(z - true_z @ (a @ b.T))
+    a, _, b = svd(dagger(true_z) @ z)
+    return frobenius(z - true_z @ (a @ dagger(b)))

@@ -38,6 +38,9 @@ def run_trials(
     largest array allows, and on a CPU the chunks run on all cores. A `mesh` spreads trials over
     its devices. A trial that `jit` cannot trace runs under plain `jax.vmap`, with no mesh.
 
+    Returns:
+        What `trial` returns, with a leading axis of length `count` on each array.
+
     >>> run_trials(lambda key: jax.random.normal(key, (2,)), jax.random.key(0), 30).shape
     (30, 2)
     """

@@ -19,10 +19,14 @@ from ..problems.losses import as_pytree
 from ..problems.problem import Problem, check_problem, loss
 from ..solvers.first_order.batches import batch_count
 from ..solvers.first_order.initialize import initialize
-from ..solvers.first_order.svrg import svrg
+from ..solvers.first_order.solvers import svrg
 from ..solvers.result import Result, Status
 
 _PARTS = 10  # a fold holds out one part in this many
+_STEP_SIZES = 2 ** np.linspace(-8, 1, 28)  # times one over the curvature, which 2 would overshoot
+_BATCH_COUNTS, _STEPS_A_BATCH = (4, 16, 64), (1, 2, 4)
+_CHECKPOINTS = 20  # even points of the budget, at which the held-out loss is compared
+_CLOSE = 0.01  # a held-out loss within this share of the best one counts as there
 
 
 class Tuning(NamedTuple):
@@ -52,16 +56,19 @@ def tune(
     held-out loss is above the best one seen. Call it outside `jit`: batch sizes are shapes.
 
     Args:
-        solver: `svrg`, `gradient_descent`, or a function that takes their arguments.
+        solver: `svrg`, `gradient_descent`, `descend`, or a function that takes their arguments.
         step_sizes: by default 28 values around one over the start's largest curvature.
         batch_sizes: by default N / 4, N / 16 and N / 64.
         inner_steps: by default one, two and four times the number of batches.
-        options: passed on to the solver, such as `projection` or `precondition`.
+        options: passed on to the solver, such as `projection`, `precondition` or `estimator`.
+
+    Returns:
+        `best`, the keywords for the solver; all the `candidates`; and their `scores`.
     """
     key, problem = check_key(key), check_problem(problem)
     if positive_integer("folds", folds) > _PARTS:
         raise ValueError(f"folds must be at most {_PARTS}, not {folds}")
-    present = np.flatnonzero(np.asarray(problem.weights) > 0)
+    present = np.flatnonzero(np.asarray(problem.weights).reshape(problem.size, -1).any(1))
     if len(present) < _PARTS:
         raise ValueError(f"tuning needs at least {_PARTS} observations, not {len(present)}")
     split_key, run_key = jax.random.split(key)
@@ -70,18 +77,19 @@ def tune(
     splits = []
     for fold in range(folds):
         train, test = (
-            problem.reweighted(jnp.where(mask, problem.weights, 0))
-            for mask in (parts != fold, parts == fold)
+            problem.reweighted(problem.only(kept)) for kept in (parts != fold, parts == fold)
         )
         splits.append((train, test, initializer(train, rank)))
 
-    takes = inspect.signature(solver).parameters
+    takes = set(inspect.signature(solver).parameters)
+    if not getattr(options.get("estimator"), "reads", True):  # full gradients have no batches
+        takes -= {"batch_size", "inner_steps"}
     if step_sizes is None:
         train, _, start = splits[0]
         unit = train.stiffness(train.curvatures(train.operator.measure(start)))
         if not options.get("precondition"):
             unit *= jnp.linalg.norm(start.u, 2) * jnp.linalg.norm(start.v, 2)
-        step_sizes = 2 ** np.linspace(-8, 1, 28) / float(unit)
+        step_sizes = _STEP_SIZES / float(unit)
     steps = numeric("step_sizes", step_sizes, 1)
     require((steps > 0) & (steps < np.inf), "step_sizes must be finite and positive", steps)
 
@@ -112,23 +120,22 @@ def _curves(
     test: Problem,
     start: Factors,
 ) -> Array:
-    """For each step size, the held-out loss at twenty even points of the budget."""
+    """For each step size, the held-out loss at each checkpoint."""
     options = {**dict(static), **traced, "metric": Partial(loss, test), "tolerance": 0}
-    times = jnp.linspace(0, options["max_passes"], 21, dtype=train.dtype)[1:]
+    times = jnp.linspace(0, options["max_passes"], _CHECKPOINTS + 1, dtype=train.real_dtype)[1:]
 
     def curve(step: Array) -> Array:
         result = solver(*head, train, start, step_size=step, **options)
         record = jnp.searchsorted(result.history.passes, times, side="right") - 1
-        failed = (result.status == int(Status.DIVERGED)) | (
-            result.status == int(Status.INVALID_INPUT)
-        )
+        failed = result.status == int(Status.DIVERGED)
+        failed |= result.status == int(Status.INVALID_INPUT)
         return jnp.where(failed, jnp.inf, result.history.metric[record])
 
     return jax.vmap(curve)(steps)
 
 
 def _layouts(
-    size: int, takes: Any, batch_sizes: Sequence[int] | None, inner_steps: Sequence[int] | None
+    size: int, takes: set[str], batch_sizes: Sequence[int] | None, inner_steps: Sequence[int] | None
 ) -> list[dict[str, int]]:
     given = {"batch_size": batch_sizes, "inner_steps": inner_steps}
     for name, values in given.items():
@@ -137,22 +144,21 @@ def _layouts(
     if "batch_size" not in takes:
         return [{}]
     if batch_sizes is None:
-        batch_sizes = sorted({-(-size // count) for count in (4, 16, 64)})
+        batch_sizes = sorted({-(-size // count) for count in _BATCH_COUNTS})
     if "inner_steps" not in takes:
         return [{"batch_size": b} for b in batch_sizes]
-    return [
-        {"batch_size": b, "inner_steps": m}
-        for b in batch_sizes
-        for m in (
-            [k * batch_count(size, b) for k in (1, 2, 4)] if inner_steps is None else inner_steps
-        )
-    ]
+
+    def lengths(batch_size: int) -> Sequence[int]:
+        usual = [k * batch_count(size, batch_size) for k in _STEPS_A_BATCH]
+        return usual if inner_steps is None else inner_steps
+
+    return [{"batch_size": b, "inner_steps": m} for b in batch_sizes for m in lengths(b)]
 
 
 def _scores(curves: np.ndarray) -> np.ndarray:
-    """From held-out losses by candidate, fold and time. Within 1% of the best counts as there."""
+    """From held-out losses by candidate, fold and time."""
     curves = np.nan_to_num(curves, nan=np.inf, posinf=np.inf)
     if not np.isfinite(curves).all(axis=(1, 2)).any():
         raise ValueError("every candidate diverged; pass smaller step_sizes")
     best = curves.min(axis=(0, 2), keepdims=True)
-    return np.log(curves - best + abs(best) / 100 + np.finfo(float).tiny).mean(axis=(1, 2))
+    return np.log(curves - best + _CLOSE * abs(best) + np.finfo(float).tiny).mean(axis=(1, 2))

@@ -13,9 +13,8 @@ from ..analysis.theory import gradient_norm
 from ..data.atomic import atomic_write
 from ..problems.models import completion
 from ..problems.problem import loss
-from ..solvers.first_order.gradient_descent import gradient_descent
 from ..solvers.first_order.initialize import initialize
-from ..solvers.first_order.svrg import svrg
+from ..solvers.first_order.solvers import gradient_descent, svrg
 from ..solvers.result import Result
 
 _SEEN, _RANK, _PASSES = 0.3, 25, 200

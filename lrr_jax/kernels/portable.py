@@ -154,14 +154,14 @@ def sense(
     *,
     chunk: int = CPU_CHUNK,
 ) -> tuple[Float[Array, " n"], Float[Array, " d"]]:
-    """With `A = matrices[index]`: `y = A @ point`, and `A.T @ (gains * y - shifts)`.
+    """With `A = matrices[index]`: `y = conj(A) @ point`, and `A.T @ (gains * y - shifts)`.
 
     The matrices may be float32 where the rest is float64, which halves the memory to read.
     """
 
     def step(total: Array, index: Array, gains: Array, shifts: Array) -> tuple[Array, Array]:
         block = _gather(matrices, index).astype(point.dtype)
-        measured = block @ point
+        measured = block.conj() @ point
         return total + (gains * measured - shifts) @ block, measured
 
     columns = index, gains, shifts
@@ -172,5 +172,5 @@ def sense(
 def flank(
     matrix: Float[Array, "d1 d2"], u: Float[Array, "d1 k"], v: Float[Array, "d2 k"]
 ) -> tuple[Float[Array, "d1 k"], Float[Array, "d2 k"]]:
-    """`matrix @ v` and `matrix.T @ u`, for thin factors."""
-    return matrix @ v, (u.T @ matrix).T
+    """`matrix @ v` and `conj(matrix).T @ u`, for thin factors."""
+    return matrix @ v, (u.conj().T @ matrix).conj().T

@@ -13,7 +13,7 @@ from ..problems.factors import Factors, inner
 from ..problems.losses import as_pytree
 from ..problems.problem import Problem
 from ..solvers.first_order.initialize import initialize
-from ..solvers.first_order.svrg import svrg
+from ..solvers.first_order.solvers import svrg
 from ..solvers.result import Status
 from .layout import pad, padded, to_estimate
 from .running import Options

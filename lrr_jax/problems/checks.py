@@ -26,19 +26,20 @@ def require(holds: Any, message: str, shown: Any = None) -> Any:
     return True
 
 
-def numeric(name: str, array: Any, ndim: int) -> Any:
-    """A real array of `ndim` axes; in NumPy if concrete, so that checks see it before any cast."""
+def numeric(name: str, array: Any, ndim: int | None, *, or_complex: bool = False) -> Any:
+    """An array of `ndim` axes; in NumPy if concrete, so that checks see it before any cast."""
     if np.ma.is_masked(array):
         raise ValueError(f"{name} has masked entries; leave them out, or use lrr.fit")
     if callable(array) or array is None:
-        raise ValueError(f"{name} must be {'an array' if ndim else 'a number'}, not {array!r}")
+        raise ValueError(f"{name} must be {'a number' if ndim == 0 else 'an array'}, not {array!r}")
     try:
         array = np.asarray(array)
     except jax.errors.TracerArrayConversionError:
         array = jnp.asarray(array)
-    if array.dtype.kind not in "biuf" and array.dtype != jnp.bfloat16:
-        raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
-    if array.ndim != ndim:
+    kinds, wanted = ("biufc", "numbers") if or_complex else ("biuf", "real numbers")
+    if array.dtype.kind not in kinds and array.dtype != jnp.bfloat16:
+        raise ValueError(f"{name} must hold {wanted}, not {array.dtype}")
+    if ndim is not None and array.ndim != ndim:
         raise ValueError(f"{name} must have {ndim} dimension(s), not shape {array.shape}")
     return array
 

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from ..kernels import lapack
 from ..kernels.precision import full_precision
+from .arithmetic import dagger, real
 
 
 def _negligible(sizes: Array, largest: Array) -> Array:
@@ -48,9 +49,11 @@ def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     pivoted = jnp.where(dependent, jnp.eye(k, dtype=r.dtype), r[:, :k])
     free = jnp.where(dependent, 0, change[:, :k])
     moved = lapack.call_safely(lax.linalg.triangular_solve, pivoted, free)
-    within = q.T @ moved
-    turn = jnp.tril(within, -1) - jnp.tril(within, -1).T
-    return (q, r), (moved + q @ (turn - within), q.T @ change - turn @ r)
+    within = dagger(q) @ moved
+    # Half of the diagonal, so that its imaginary part turns Q and keeps R's diagonal real.
+    lower = jnp.tril(within, -1) + jnp.diag(within.diagonal() / 2)
+    turn = lower - dagger(lower)
+    return (q, r), (moved + q @ (turn - within), dagger(q) @ change - turn @ r)
 
 
 @jax.custom_jvp
@@ -64,19 +67,21 @@ triangle.defjvp(partial(jax.jvp, lambda matrix: qr(matrix)[1]))
 
 @jax.custom_jvp
 def svd(matrix: Float[Array, "k k"]) -> tuple[Array, Array, Array]:
-    """`a, values, b` such that the square `matrix` is `a @ diag(values) @ b.T`."""
+    """`a, values, b` such that the square `matrix` is `a @ diag(values) @ dagger(b)`."""
     a, values, b = lapack.svd(matrix)
-    return a, values, b.T
+    return a, values, dagger(b)
 
 
 @svd.defjvp
 @full_precision
 def _svd_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     a, values, b = svd(*primals)
-    change = a.T @ tangents[0] @ b
-    together = (change + change.T) / 2 * _reciprocal(values[None] - values[:, None], values[0])
-    apart = (change - change.T) / 2 * _reciprocal(values[None] + values[:, None], values[0])
-    return (a, values, b), (a @ (together + apart), change.diagonal(), b @ (together - apart))
+    change = dagger(a) @ tangents[0] @ b
+    together = (
+        (change + dagger(change)) / 2 * _reciprocal(values[None] - values[:, None], values[0])
+    )
+    apart = (change - dagger(change)) / 2 * _reciprocal(values[None] + values[:, None], values[0])
+    return (a, values, b), (a @ (together + apart), real(change.diagonal()), b @ (together - apart))
 
 
 def diagonalised(matrix: Float[Array, "k k"]) -> tuple[Array, Array, Array]:
@@ -87,12 +92,12 @@ def diagonalised(matrix: Float[Array, "k k"]) -> tuple[Array, Array, Array]:
     """
     a, values, b = svd(matrix)
     tied = _negligible(values[:, None] - values[None], values[0]) & ~jnp.eye(len(a), dtype=bool)
-    rotated = a.T @ matrix @ b
+    rotated = dagger(a) @ matrix @ b
     return a, jnp.diag(values) + jnp.where(tied, rotated - lax.stop_gradient(rotated), 0), b
 
 
 def on_diagonal(function: Callable[[Array], Array], diagonal: Float[Array, "k k"]) -> Array:
     """The matrix function of what `diagonalised` gave, for an elementwise `function`."""
-    values = diagonal.diagonal()
+    values = real(diagonal.diagonal())
     mapped, slopes = jax.jvp(function, (values,), (jnp.ones_like(values),))
     return jnp.diag(mapped) + lax.stop_gradient(slopes)[:, None] * (diagonal - jnp.diag(values))

@@ -5,26 +5,57 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.typing import ArrayLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
 from ..kernels.precision import full_precision
+from .arithmetic import conj, dagger, real, square
 from .checks import described
 from .decompositions import qr, safe_sqrt, svd
 
 THIN = 4  # up to this rank, XLA's matrix product wastes most of each vector
+_ROWS_AT_A_TIME = 256
 
 
 class Factors(NamedTuple):
-    """The matrix `u @ v.T`."""
+    """The matrix `u @ v.T`; if complex, `u @ v.conj().T`.
 
-    u: Float[Array, "d1 rank"]
-    v: Float[Array, "d2 rank"]
+    A gradient or a step in (U, V) is such a pair too. So `+`, `-`, and `*` or `/` by a number act
+    on each factor, as on the paper's Z = [U; V], and not on the matrix.
+
+    >>> z = Factors(jnp.ones((2, 1)), jnp.ones((3, 1)))
+    >>> (z - 0.5 * z).matrix().tolist()
+    [[0.25, 0.25, 0.25], [0.25, 0.25, 0.25]]
+    """
+
+    u: Inexact[Array, "d1 rank"]
+    v: Inexact[Array, "d2 rank"]
+
+    __array_priority__ = 1000  # or a NumPy number on the left would turn the pair into an array
 
     @full_precision
-    def matrix(self) -> Float[Array, "d1 d2"]:
+    def matrix(self) -> Inexact[Array, "d1 d2"]:
         """The dense product; leading axes, as from `run_trials`, are kept."""
-        return self.u @ self.v.mT
+        return self.u @ dagger(self.v)
+
+    def __add__(self, other: Any) -> Any:
+        if not isinstance(other, Factors):
+            return tuple.__add__(self, other)
+        return Factors(self.u + other.u, self.v + other.v)
+
+    def __sub__(self, other: "Factors") -> "Factors":
+        return Factors(self.u - other.u, self.v - other.v)
+
+    def __neg__(self) -> "Factors":
+        return Factors(-self.u, -self.v)
+
+    def __mul__(self, number: Any) -> "Factors":
+        return Factors(self.u * number, self.v * number)
+
+    def __rmul__(self, number: Any) -> "Factors":
+        return self * number
+
+    def __truediv__(self, number: Any) -> "Factors":
+        return Factors(self.u / number, self.v / number)
 
 
 def is_pair(matrix: Any) -> bool:
@@ -46,7 +77,8 @@ def as_factors(name: str, matrix: Any) -> Factors:
         return check_pair(name, matrix)
     dense = check_dense(name, matrix)
     identity = jnp.eye(min(dense.shape), dtype=dense.dtype)
-    return Factors(dense, identity) if len(dense) >= len(dense.T) else Factors(identity, dense.T)
+    is_tall = dense.shape[0] >= dense.shape[1]
+    return Factors(dense, identity) if is_tall else Factors(identity, dagger(dense))
 
 
 def check_dense(name: str, matrix: Any) -> Array:
@@ -56,22 +88,22 @@ def check_dense(name: str, matrix: Any) -> Array:
 
 
 class Spectrum(NamedTuple):
-    """The matrix `left @ diag(values) @ right.T`."""
+    """The matrix `left @ diag(values) @ dagger(right)`."""
 
-    left: Float[Array, "d1 rank"]
+    left: Inexact[Array, "d1 rank"]
     values: Float[Array, " rank"]
-    right: Float[Array, "d2 rank"]
+    right: Inexact[Array, "d2 rank"]
 
 
 def spectrum(factors: Factors) -> Spectrum:
     """The singular value decomposition, without forming the matrix."""
     (left, upper_u), (right, upper_v) = (qr(x) for x in factors)
-    a, values, b = svd(upper_u @ upper_v.T)
+    a, values, b = svd(upper_u @ dagger(upper_v))
     return Spectrum(left @ a, values, right @ b)
 
 
 def balanced(factors: Factors) -> Factors:
-    """The same matrix with `u.T @ u == v.T @ v` diagonal, largest component first."""
+    """The same matrix with U'U = V'V diagonal, largest component first."""
     left, values, right = spectrum(factors)
     root = safe_sqrt(values)[None]
     return Factors(left * root, right * root)
@@ -79,38 +111,35 @@ def balanced(factors: Factors) -> Factors:
 
 def largest_entry(factors: Factors) -> Float[Array, ""]:
     """max |X|, a few rows at a time."""
-    rows = min(256, len(factors.u))
-    return lax.map(lambda row: abs(factors.v @ row).max(), factors.u, batch_size=rows).max()
+    rows = min(_ROWS_AT_A_TIME, len(factors.u))
+    return lax.map(lambda row: abs(factors.v @ conj(row)).max(), factors.u, batch_size=rows).max()
 
 
-def imbalance(factors: Factors) -> Float[Array, "rank rank"]:
+def gram(factor: Inexact[Array, "d rank"]) -> Inexact[Array, "rank rank"]:
+    return dagger(factor) @ factor
+
+
+def imbalance(factors: Factors) -> Inexact[Array, "rank rank"]:
     """`U'U - V'V`, whose squared norm over 8 is the regulariser of (3.3)."""
-    return factors.u.T @ factors.u - factors.v.T @ factors.v
+    return gram(factors.u) - gram(factors.v)
 
 
-def mixed(factor: Float[Array, "d rank"], square: Float[Array, "rank rank"]) -> Array:
-    """`factor @ square`; if thin, as a sum that XLA fuses with what follows."""
-    if len(square) > THIN:
-        return factor @ square
-    return reduce(jnp.add, (factor[:, k, None] * square[None, k] for k in range(len(square))))
-
-
-def add(x: Factors, scale: ArrayLike, y: Factors) -> Factors:
-    return Factors(x.u + scale * y.u, x.v + scale * y.v)
-
-
-def scaled(scale: ArrayLike, x: Factors) -> Factors:
-    return Factors(x.u * scale, x.v * scale)
+def mixed(factor: Inexact[Array, "d rank"], mixing: Inexact[Array, "rank rank"]) -> Array:
+    """`factor @ mixing`; if thin, as a sum that XLA fuses with what follows."""
+    if len(mixing) > THIN:
+        return factor @ mixing
+    return reduce(jnp.add, (factor[:, k, None] * mixing[None, k] for k in range(len(mixing))))
 
 
 def inner(x: Factors, y: Factors) -> Float[Array, ""]:
-    return jnp.sum(x.u * y.u) + jnp.sum(x.v * y.v)
+    """Re <x, y>, as of the stacked Z = [U; V]."""
+    return real(jnp.sum(conj(x.u) * y.u) + jnp.sum(conj(x.v) * y.v))
 
 
 def norm(x: Factors) -> Float[Array, ""]:
     return jnp.sqrt(inner(x, x))
 
 
-def ratio(top: ArrayLike, bottom: ArrayLike) -> Array:
-    """`top / bottom`, with 0 / 0 = 0."""
-    return jnp.divide(top, jnp.where(top == 0, 1, bottom))
+def column_sizes(factors: Factors) -> Float[Array, " rank"]:
+    """The norm of each component; the singular values, if the factors are balanced."""
+    return jnp.sqrt(square(factors.u).sum(0)) * jnp.sqrt(square(factors.v).sum(0))

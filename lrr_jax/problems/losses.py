@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from .arithmetic import conj, square
 from .checks import numeric, owned, require
 
 Loss = Callable[[Array, Array], Array]  # (prediction, value) -> loss, all scalars
@@ -27,7 +28,67 @@ def as_pytree(function: Callable[..., Any] | None, name: str = "function") -> An
 
 
 def squared(prediction: Array, value: Array) -> Array:
-    return (prediction - value) ** 2 / 2
+    return square(prediction - value) / 2
+
+
+def huber(delta: ArrayLike = 1.0) -> Loss:
+    """Huber's loss, for heavy-tailed noise: squared up to a miss of `delta`, and linear beyond.
+
+    Args:
+        delta: in the data's units. About 1.3 deviations of the ordinary noise is usual.
+
+    Returns:
+        A `loss` for `completion`, `sensing` or `measurements`.
+
+    >>> float(huber(1.0)(3.0, 0.0))
+    2.5
+    """
+    return Partial(_huber, _positive_parameter("delta", delta))
+
+
+def _huber(delta: ArrayLike, prediction: Array, value: Array) -> Array:
+    miss_squared = square(prediction - value)
+    delta = jnp.asarray(delta, jnp.result_type(miss_squared))
+    is_near = miss_squared <= delta**2
+    miss = jnp.sqrt(jnp.where(is_near, 1, miss_squared))  # the root has no derivative at zero
+    return jnp.where(is_near, miss_squared / 2, delta * (miss - delta / 2))
+
+
+def poisson() -> Loss:
+    """The negative log-likelihood of a count, whose rate is the exponential of the prediction.
+
+    Returns:
+        A `loss` for `completion`, `sensing` or `measurements`. X is then the log of the rates.
+
+    >>> float(poisson()(0.0, 3.0))
+    1.0
+    """
+    return Partial(poisson_loss)
+
+
+def poisson_loss(log_rate: Array, count: Array) -> Array:
+    return jnp.exp(log_rate) - count * log_rate
+
+
+def slope(loss: Loss, prediction: Array, value: Array) -> Array:
+    """The derivative in the prediction; if complex, the direction of steepest ascent."""
+    return conj(jax.grad(loss)(prediction, value))
+
+
+def second_derivative(loss: Loss, prediction: Array, value: Array) -> Array:
+    """For a complex prediction, the larger eigenvalue of the 2 x 2 Hessian in the plane."""
+    if not jnp.iscomplexobj(prediction):
+        return jax.grad(jax.grad(loss))(prediction, value)
+    _, hessian = jax.linearize(lambda x: slope(loss, x, value), prediction)
+    east, north = (hessian(jnp.asarray(direction, prediction.dtype)) for direction in (1, 1j))
+    return (east.real + north.imag) / 2 + jnp.hypot((east.real - north.imag) / 2, east.imag)
+
+
+def is_smooth(loss: Any) -> bool:
+    """Whether the loss is known to have no kink."""
+    if loss.func is in_units:
+        return is_smooth(loss.args[0])
+    return loss.func in (squared, sign_loss, _huber, poisson_loss)
 
 
 def in_units(loss: Loss, unit: Array, prediction: Array, value: Array) -> Array:
@@ -41,16 +102,37 @@ def sign_loss(link: Link, prediction: Array, sign: Array) -> Array:
 
 
 def logistic() -> Link:
-    """The link `f(x) = 1 / (1 + exp(-x))`. Calling a link gives `log f(x)`."""
+    """The link `f(x) = 1 / (1 + exp(-x))`.
+
+    Returns:
+        A `link` for `one_bit`. Calling it gives `log f(x)`.
+
+    >>> round(float(jnp.exp(logistic()(0.0))), 3)
+    0.5
+    """
     return Partial(_log_logistic)
 
 
 def probit(sigma: ArrayLike = 1.0) -> Link:
-    """The link `f(x) = Phi(x / sigma)`: signs seen through normal noise of deviation `sigma`."""
-    deviation = numeric("sigma", sigma, 0)
-    valid = require((deviation > 0) & (deviation < math.inf), "sigma must be positive and finite")
-    # A traced sigma that is bad spoils the loss, which a solver reports as INVALID_INPUT.
-    return Partial(_log_probit, owned(sigma) if valid is True else jnp.where(valid, sigma, jnp.nan))
+    """The link `f(x) = Phi(x / sigma)`.
+
+    Args:
+        sigma: the deviation of the normal noise through which the signs are seen.
+
+    Returns:
+        A `link` for `one_bit`. Calling it gives `log f(x)`.
+
+    >>> round(float(jnp.exp(probit(2.0)(2.0))), 3)
+    0.841
+    """
+    return Partial(_log_probit, _positive_parameter("sigma", sigma))
+
+
+def _positive_parameter(name: str, value: ArrayLike) -> ArrayLike:
+    """A traced value that is bad spoils the loss, which a solver reports as INVALID_INPUT."""
+    number = numeric(name, value, 0)
+    valid = require((number > 0) & (number < math.inf), f"{name} must be positive and finite")
+    return owned(value) if valid is True else jnp.where(valid, value, jnp.nan)
 
 
 def is_built_in(link: Link) -> bool:
@@ -72,6 +154,7 @@ def _log_probit(sigma: ArrayLike, x: Array) -> Array:
 # Autodiff of log Phi subtracts numbers of size x**2, which ruins the curvature in the left tail.
 # There we use Laplace's continued fraction for the hazard phi / Phi instead.
 _TAIL = -4.0
+_TERMS = {"float32": 10, "float64": 32}  # of the fraction, for full precision at -4
 
 
 def _body(x: Array) -> tuple[Array, Array]:
@@ -86,9 +169,9 @@ def _tail_excess(x: Array) -> Array:
     """The hazard plus x, in the tail."""
     t = -jnp.minimum(x, _TAIL)
     numerator, denominator = jnp.zeros_like(t), jnp.ones_like(t)
-    for k in range(32 if t.dtype == jnp.float64 else 10, 0, -1):  # one division for all terms
+    for k in range(_TERMS.get(t.dtype.name, _TERMS["float32"]), 0, -1):
         numerator, denominator = k * (1 / t) * denominator, denominator + (1 / t) * numerator
-    return numerator / denominator
+    return numerator / denominator  # one division for all the terms
 
 
 @jax.custom_jvp

@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +11,22 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ..kernels import lapack, sense
 from ..kernels.precision import full_precision
+from .arithmetic import conj, real, square
 from .checks import check_key, check_rank, check_shape, positive_integer, require
 from .factors import Factors, balanced, largest_entry
 from .link_check import checked_link
 from .losses import Link, probit
 from .models import completion, one_bit, sensing
 from .problem import Problem
+
+_CELLS_TO_LIST = 20  # for each one drawn: up to here all cells draw lots, and beyond it few repeat
+
+
+class _Cells(NamedTuple):
+    key: PRNGKeyArray
+    rows: Array
+    cols: Array
+    repeated: Array
 
 
 @full_precision
@@ -30,11 +41,22 @@ def random_sensing(
     correlation: ArrayLike | None = None,
     dtype: DTypeLike = float,
 ) -> tuple[Problem, Factors]:
-    """`size` Gaussian measurements, with normal noise of deviation `noise`.
+    """Gaussian measurements of a product of standard normal factors.
 
-    The truth is a product of standard normal factors; a `condition_number` replaces its singular
-    values by log-spaced ones from sqrt(d1 d2) down. With a `correlation` c in (-1, 1), the design
-    is the Sigma-ensemble of Appendix A.1 with `cov(A[i, j], A[k, l]) = c ** (|i-k| + |j-l|)`.
+    Args:
+        shape, rank: those of the truth.
+        size: N, the number of measurements.
+        noise: the deviation of the normal noise on each.
+        condition_number: replaces the singular values by log-spaced ones, from sqrt(d1 d2) down.
+        correlation: c in (-1, 1), for the Sigma-ensemble of Appendix A.1, which has
+            `cov(A[i, j], A[k, l]) = c ** (|i-k| + |j-l|)`.
+        dtype: that of the truth, real or complex. The sensing matrices are real.
+
+    Returns:
+        The problem, and the truth's balanced factors.
+
+    >>> random_sensing(jax.random.key(0), (6, 5), 2, 40)[0]
+    Problem(Sensing, shape=(6, 5), size=40, dtype=float32)
     """
     truth_key, design_key, noise_key = jax.random.split(check_key(key), 3)
     truth = _truth(truth_key, shape, rank, condition_number, dtype)
@@ -42,10 +64,10 @@ def random_sensing(
     design = _normal_rows(design_key, positive_integer("size", size), math.prod(shape))
     design = design.reshape(size, *shape)
     if correlation is not None:
-        c = jnp.asarray(correlation, dtype)
+        c = jnp.asarray(correlation, real(truth.u).dtype)
         require(jnp.abs(c) < 1, "correlation must lie between -1 and 1")
         left, right = (lapack.cholesky(jax.scipy.linalg.toeplitz(_powers(c, d))) for d in shape)
-        design = left @ design.astype(dtype) @ right.T
+        design = left @ design.astype(c.dtype) @ right.T
     index, zeros = jnp.arange(size, dtype=jnp.int32), jnp.zeros(size, dtype)
     clean, _ = sense(design.reshape(size, -1), index, truth.matrix().ravel(), zeros, zeros)
     return sensing(design, _noisy(noise_key, clean, noise)), truth
@@ -62,7 +84,17 @@ def random_completion(
     condition_number: ArrayLike | None = None,
     dtype: DTypeLike = float,
 ) -> tuple[Problem, Factors]:
-    """`size` distinct entries, drawn uniformly, of a truth like `random_sensing`'s."""
+    """Distinct entries, drawn uniformly, of a product of standard normal factors.
+
+    Args:
+        shape, rank, size, noise, condition_number, dtype: as for `random_sensing`.
+
+    Returns:
+        The problem, and the truth's balanced factors.
+
+    >>> random_completion(jax.random.key(0), (6, 5), 2, 20)[0]
+    Problem(Sampling, shape=(6, 5), size=20, dtype=float32)
+    """
     truth_key, cell_key, noise_key = jax.random.split(check_key(key), 3)
     truth = _truth(truth_key, shape, rank, condition_number, dtype)
     rows, cols, clean = _cells(cell_key, truth, size)
@@ -81,9 +113,18 @@ def random_one_bit(
     condition_number: ArrayLike | None = None,
     dtype: DTypeLike = float,
 ) -> tuple[Problem, Factors]:
-    """Signs of `size` distinct entries, through `link`: by default the paper's `probit(0.5)`.
+    """Signs of distinct entries of a product of uniform factors.
 
-    The truth is a product of uniform factors, scaled so that its largest entry is `alpha`.
+    Args:
+        shape, rank, size, condition_number, dtype: as for `random_sensing`, but real.
+        link: by default the paper's `probit(0.5)`.
+        alpha: the size of the truth's largest entry.
+
+    Returns:
+        The problem, and the truth's balanced factors.
+
+    >>> random_one_bit(jax.random.key(0), (6, 5), 2, 20)[0].size
+    20
     """
     truth_key, cell_key, sign_key = jax.random.split(check_key(key), 3)
     link, _ = checked_link(probit(0.5) if link is None else link)
@@ -93,10 +134,8 @@ def random_one_bit(
     require(alpha > 0, "alpha must be positive")
     truth = Factors(*(x * jnp.sqrt(alpha / largest) for x in truth))
     rows, cols, clean = _cells(cell_key, truth, size)
-    signs = (
-        2 * jax.random.bernoulli(sign_key, jnp.exp(jax.vmap(link)(clean))).astype(clean.dtype) - 1
-    )
-    return one_bit(rows, cols, signs, shape, link), truth
+    is_positive = jax.random.bernoulli(sign_key, jnp.exp(jax.vmap(link)(clean)))
+    return one_bit(rows, cols, 2 * is_positive.astype(clean.dtype) - 1, shape, link), truth
 
 
 def _truth(
@@ -107,8 +146,9 @@ def _truth(
     dtype: DTypeLike,
     uniform: bool = False,
 ) -> Factors:
-    if jnp.dtype(dtype) not in (jnp.float32, jnp.float64):
-        raise ValueError(f"dtype must be float32 or float64, not {jnp.dtype(dtype)}")
+    allowed = ("float32", "float64") + (() if uniform else ("complex64", "complex128"))
+    if jnp.dtype(dtype).name not in allowed:
+        raise ValueError(f"dtype must be {' or '.join(allowed)}, not {jnp.dtype(dtype)}")
     size = (sum(check_shape(shape)), check_rank(rank, shape))
     if uniform:
         draw = jax.random.uniform(key, size, dtype, -0.5, 0.5)
@@ -117,10 +157,10 @@ def _truth(
     truth = balanced(Factors(draw[: shape[0]], draw[shape[0] :]))
     if condition_number is None:
         return truth
-    kappa = jnp.asarray(condition_number, draw.dtype)
+    kappa = jnp.asarray(condition_number, real(draw).dtype)
     require(kappa >= 1, "condition_number must be at least 1")
-    values = math.sqrt(math.prod(shape)) * kappa ** -jnp.linspace(0, 1, rank, dtype=draw.dtype)
-    return Factors(*(x * jnp.sqrt(values / (x**2).sum(0))[None] for x in truth))
+    values = math.sqrt(math.prod(shape)) * kappa ** -jnp.linspace(0, 1, rank, dtype=kappa.dtype)
+    return Factors(*(x * jnp.sqrt(values / square(x).sum(0))[None] for x in truth))
 
 
 @partial(jax.jit, static_argnums=(1, 2))
@@ -135,9 +175,8 @@ def _powers(base: Array, count: int) -> Array:
 
 
 def _noisy(key: PRNGKeyArray, clean: Array, noise: ArrayLike) -> Array:
-    return clean + jnp.asarray(noise, clean.dtype) * jax.random.normal(
-        key, clean.shape, clean.dtype
-    )
+    standard = jax.random.normal(key, clean.shape, clean.dtype)
+    return clean + jnp.asarray(noise, clean.dtype) * standard
 
 
 def _cells(key: PRNGKeyArray, truth: Factors, size: int) -> tuple[Array, Array, Array]:
@@ -146,24 +185,20 @@ def _cells(key: PRNGKeyArray, truth: Factors, size: int) -> tuple[Array, Array, 
     if positive_integer("size", size) > d1 * d2:
         raise ValueError(f"cannot draw {size} distinct entries from a {d1} x {d2} matrix")
 
-    def redraw(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        key, rows, cols, repeated = state
+    def redraw(cells: _Cells) -> _Cells:
+        key, rows, cols, repeated = cells
         key, row_key, col_key = jax.random.split(key, 3)
         rows = jnp.where(repeated, jax.random.randint(row_key, (size,), 0, d1, jnp.int32), rows)
         cols = jnp.where(repeated, jax.random.randint(col_key, (size,), 0, d2, jnp.int32), cols)
         rows, cols = jax.lax.sort((rows, cols), num_keys=2)
-        return (
-            key,
-            rows,
-            cols,
-            repeated.at[1:].set((jnp.diff(rows) == 0) & (jnp.diff(cols) == 0)).at[0].set(False),
-        )
+        like_the_last = (jnp.diff(rows) == 0) & (jnp.diff(cols) == 0)
+        return _Cells(key, rows, cols, jnp.insert(like_the_last, 0, False))
 
-    if d1 * d2 <= 20 * size:
+    if d1 * d2 <= _CELLS_TO_LIST * size:
         lots = jax.random.uniform(key, (d1 * d2,), jnp.float32)
         rows, cols = jnp.divmod(jax.lax.top_k(lots, size)[1], d2)  # faster than a permutation
     else:
         zeros = jnp.zeros(size, jnp.int32)
-        state = (key, zeros, zeros, jnp.ones(size, bool))
-        _, rows, cols, _ = jax.lax.while_loop(lambda state: state[-1].any(), redraw, state)
-    return rows, cols, jnp.sum(truth.u[rows] * truth.v[cols], axis=1)
+        cells = _Cells(key, zeros, zeros, repeated=jnp.ones(size, bool))
+        _, rows, cols, _ = jax.lax.while_loop(lambda cells: cells.repeated.any(), redraw, cells)
+    return rows, cols, jnp.sum(truth.u[rows] * conj(truth.v[cols]), axis=1)

@@ -7,7 +7,8 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool
 
-from ..problems.factors import Factors, ratio, spectrum
+from ..problems.arithmetic import dagger, ratio, real, square
+from ..problems.factors import Factors, spectrum
 from ..problems.problem import Problem
 from .result import FITTED, default_tolerance
 from .unseen import unseen_part
@@ -28,8 +29,10 @@ def fitted(problem: Problem, predictions: Array) -> Bool[Array, ""]:
     largest = problem.greatest(jnp.where(seen, abs(predictions), 0).max())
     margin = FITTED * default_tolerance(problem.dtype) * largest
     margin = jnp.maximum(margin, jnp.finfo(problem.dtype).eps ** 2)  # for data that are all zero
-    below, above = (problem.loss_slopes(predictions + x) for x in (-margin, margin))
-    return ~problem.greatest((seen & ~((below < 0) & (above > 0))).any())
+    rises = seen
+    for direction in (1, -1, 1j, -1j) if jnp.iscomplexobj(predictions) else (1, -1):
+        rises &= real(problem.loss_slopes(predictions + direction * margin) / direction) > 0
+    return ~problem.greatest((seen & ~rises).any())
 
 
 def sharpness(problem: Problem, predictions: Array, tolerance: ArrayLike) -> Array:
@@ -59,30 +62,31 @@ def examine(problem: Problem, factors: Factors, predictions: Array) -> Findings:
     """Look for a large unseen part of the matrix, and for an unseen component of any size."""
     matrix = spectrum(factors)
     size = jnp.linalg.norm(matrix.values)
-    kept = (matrix.values > _VANISHED[problem.dtype.name] * matrix.values[0]).astype(problem.dtype)
+    dtype = problem.real_dtype
+    kept = (matrix.values > _VANISHED[dtype.name] * matrix.values[0]).astype(dtype)
     curvatures, slopes = problem.curvatures(predictions), problem.slopes(predictions)
-    variance = problem.total(ratio(slopes**2, curvatures).sum()) / problem.total(curvatures.sum())
+    variance = problem.total(ratio(square(slopes), curvatures).sum())
+    variance /= problem.total(curvatures.sum())
     noise = _NOISE_FITS * variance * sum(d**0.5 for d in problem.shape) ** 2
     searches = (
         jnp.stack([ratio(matrix.values, size), kept]),
-        jnp.array([_RUNAWAY, _HIDDEN], problem.dtype),
-        jnp.array([ratio(noise, size**2), 0], problem.dtype),
+        jnp.array([_RUNAWAY, _HIDDEN], dtype),
+        jnp.array([ratio(noise, size**2), 0], dtype),
     )
     (away, hidden), (_, core) = lax.map(lambda x: unseen_part(problem, matrix, *x), searches)
     if not problem.is_quadratic:
         away |= _separated(problem, predictions)
-    energies = (jnp.sum(x**2, axis=1) for x in (matrix.left @ core, matrix.right @ core.T))
+    energies = (square(x).sum(1) for x in (matrix.left @ core, matrix.right @ dagger(core)))
     rows, cols = (hidden & (energy > _INVOLVED * energy.max()) for energy in energies)
     return Findings(away, kept.sum().astype(jnp.int32), rows, cols)
 
 
 def _separated(problem: Problem, predictions: Array) -> Bool[Array, ""]:
     """Whether doubling some row or column would lower some losses and raise none, as with signs."""
-    ones = Factors(*(jnp.ones((d, 1), problem.dtype) for d in problem.shape))
 
     def in_each_line(flags: Array) -> Array:
-        terms = (flags & (problem.weights > 0)).astype(problem.dtype)
-        return problem.total(jnp.vstack(problem.operator.row_grams(terms, ones))) > 0
+        terms = (flags & (problem.weights > 0)).astype(problem.real_dtype)
+        return jnp.vstack(problem.line_sums(terms)) > 0
 
     change = problem.losses(2 * predictions) - problem.losses(predictions)
     return (in_each_line(change < 0) & ~in_each_line(~(change <= 0))).any()

@@ -1,7 +1,7 @@
-"""The outer loop that every solver runs in: stopping, status and history."""
+"""The loop that the methods share: stopping, status and history."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,37 +9,28 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from ..problems.factors import Factors, ratio
+from ..problems.arithmetic import ratio
+from ..problems.checks import described, owned, positive_integer
+from ..problems.losses import as_pytree
 from ..problems.problem import Problem
-from .branching import in_any_trial, select, when
-from .diagnosis import Findings, examine, fitted, sharpness
+from .branching import in_any_trial, select
+from .compiling import compiled
+from .diagnosis import Findings, examine, fitted
 from .forward_only import forward_only
-from .options import Monitor
+from .method import Method, S, State
+from .options import Metric, Stopping, checked_stopping
 from .result import History, Result, Status
-from .units import Units
+from .stopping import Idleness, is_sound, status_of
 
 T = TypeVar("T")
 
 _BLOWN_UP = 1e6  # an objective this many times that at the start, and at zero, has diverged
-_PATIENCE = 40  # iterations without progress; an adaptive step has halved that often by then
-_ROUNDING, _VISIBLE = 16, 1000  # epsilons: a change that may be rounding error, and one that is not
 
 
-class State(NamedTuple):
-    factors: Factors
-    predictions: Array
-    objective: Array
-    stationarity: Array  # free of units, so that one tolerance serves every problem
-    slope_norm: Array
-    passes: Array
-    ridge: Array  # the one in the objective
-    memory: Any = None  # the solver's own
-
-
-class Run(NamedTuple):
+class Run(NamedTuple, Generic[S]):
     """How a loop ended, in the solver's units."""
 
-    state: State
+    state: S
     status: Array
     iterations: Array
     residual: Array
@@ -48,172 +39,195 @@ class Run(NamedTuple):
     findings: Findings
 
 
-class _Progress(NamedTuple):
-    state: State
+class _Progress(NamedTuple, Generic[S]):
+    state: S
     status: Array  # of this state
-    iterations: Array
-    level: Array  # iterations in a row that did not change the objective
-    still: Array  # and that did not move the factors
+    idle: Idleness
 
 
-def iterate(
-    problem: Problem,
-    units: Units,
-    start: State,
-    step: Callable[[State, Array], State],
+def run(
+    method: Method[S],
+    state: S,
     iterations: int,
-    watch: Monitor,
     *,
-    adaptive: bool,
-    constrained: bool = False,
-    goes_on: Callable[[State], ArrayLike] = lambda _: True,
-) -> Run:
-    """Apply `step(state, iteration)` until it converges, diverges or has spent its budget.
+    tolerance: ArrayLike | None = None,
+    metric: Metric | None = None,
+) -> tuple[S, Result]:
+    """Step a method from `state`, as one compiled program, until it converges or diverges.
 
-    A stall ends only an `adaptive` run, since the caller's own steps may grow again. Factors that
-    are `constrained` cannot run away. `goes_on` is a further condition for another step.
+    Args:
+        method: from `methods.svrg`, `gradient_descent`, `descend`, `minimize` or `gauss_newton`.
+        state: from the method's `init` or `step`, or from an earlier run.
+        iterations: the most steps to take; for Algorithm 1, epochs.
+        tolerance, metric: as for `svrg`.
+
+    Returns:
+        The last state, from which you can go on, and the result. Its `passes` count from `init`;
+        its `iterations` and `history` are those of this call.
+
+    >>> import lrr_jax as lrr
+    >>> problem = lrr.completion([0, 0, 1], [0, 1, 0], [1.0, 2.0, 2.0], (2, 2))
+    >>> method = lrr.methods.gradient_descent(problem)
+    >>> state = method.init(lrr.Factors(jnp.ones((2, 1)), jnp.ones((2, 1))))
+    >>> for _ in range(2):
+    ...     state, result = run(method, state, 5)
+    >>> int(state.iteration)
+    10
     """
-    zeros = jnp.zeros_like(problem.values)
-    at_zero = jnp.stack([abs(problem.value(zeros)), problem.norm(problem.slopes(zeros))])
-    at_zero = lax.stop_gradient(jnp.where(jnp.isfinite(at_zero), at_zero, 0))
-    ceiling = _BLOWN_UP * jnp.maximum(abs(start.objective), at_zero[0])
-    fixed = lax.stop_gradient(problem)
-    tolerance = lax.stop_gradient(jnp.asarray(watch.tolerance, problem.dtype))
-
-    def running(progress: _Progress) -> Array:
-        converged, stalled, going = (
-            progress.status == int(status)
-            for status in (Status.CONVERGED, Status.STALLED, Status.OUT_OF_BUDGET)
+    if not hasattr(method, "can_move"):
+        raise TypeError(
+            "run takes a method from lrr.methods.svrg, gradient_descent, descend, minimize or"
+            f" gauss_newton, not {described(method)}; call the others' step in a loop of your own"
         )
-        stops = jnp.asarray(False if watch.stops is None else watch.stops)
-        going |= (converged & ~stops) | (stalled & ~(stops & adaptive))
+    check_state(method.problem, state)
+    stopping = checked_stopping(method.problem, tolerance)
+    count = positive_integer("iterations", iterations)
+    return _run(count, method, owned(state), stopping, as_pytree(metric, "metric"))
+
+
+def _resumed(
+    iterations: int, method: Method[S], state: S, stopping: Stopping, metric: Metric | None
+) -> tuple[S, Result]:
+    ended = repeat(method, state, iterations, stopping, metric)
+    return ended.state, report(method.problem, ended)
+
+
+_run = compiled(_resumed, static_argnums=(0,))
+
+
+def check_state(problem: Problem, state: Any) -> None:
+    if not isinstance(state, State):
+        raise TypeError(f"state must come from the method's init or step, not {described(state)}")
+    found = state.iterate.predictions.shape, tuple(x.shape[0] for x in state.iterate.factors)
+    if found != (problem.values.shape, problem.shape):
+        raise ValueError("state belongs to another problem or batch size, or is a stack of states")
+
+
+def repeat(
+    method: Method[S],
+    start: S,
+    iterations: int,
+    stopping: Stopping,
+    metric: Metric | None,
+    goes_on: Callable[[S], ArrayLike] = lambda _: True,
+) -> Run[S]:
+    """Apply `method.step` while it has neither converged nor diverged, and `goes_on` holds."""
+    problem = lax.stop_gradient(method.problem)  # no status has a derivative
+    tolerance = lax.stop_gradient(jnp.asarray(stopping.tolerance, problem.real_dtype))
+    loss_at_zero, slope_at_zero = _at_zero(problem)
+    ceiling = _BLOWN_UP * jnp.maximum(abs(start.iterate.objective), loss_at_zero)
+
+    def running(progress: _Progress[S]) -> Array:
+        early = jnp.asarray(False if stopping.early is None else stopping.early)
+        going = progress.status == int(Status.OUT_OF_BUDGET)
+        going |= (progress.status == int(Status.CONVERGED)) & ~early
+        # Steps that the caller gave may grow again.
+        going |= (progress.status == int(Status.STALLED)) & ~(early & method.adaptive)
         return going & goes_on(progress.state)
 
-    def record(state: State) -> History:
-        metric = watch.metric and watch.metric(units.outward(state.factors))
-        return History(state.objective, state.passes, metric)
+    def advance(old: _Progress[S]) -> _Progress[S]:
+        active, state = running(old), method.step(old.state)
+        before, after = lax.stop_gradient((old.state.iterate, state.iterate))
+        idle = old.idle.after(before, after)
+        new = _Progress(state, status_of(problem, before, after, tolerance, idle), idle)
+        diverged = ~(is_sound(after) & (after.objective <= ceiling))
+        new = select(active & ~diverged, new, old)
+        return new._replace(status=jnp.where(active & diverged, int(Status.DIVERGED), new.status))
 
-    def advance(old: _Progress, index: Array) -> tuple[_Progress, History]:
-        active, proposal = running(old), step(old.state, index)
-        fine = _sound(proposal) & (proposal.objective <= ceiling)
-        level, still = _idle(*lax.stop_gradient((old, proposal)))
-        status = _status(
-            fixed, *lax.stop_gradient((proposal, old.state.predictions)), tolerance, level, still
-        )
-        new = select(
-            active & fine, _Progress(proposal, status, old.iterations + 1, level, still), old
-        )
-        new = new._replace(status=jnp.where(active & ~fine, int(Status.DIVERGED), new.status))
-        return new, record(new.state)
+    def record(progress: _Progress[S]) -> History:
+        state = progress.state
+        return History(state.iterate.objective, state.passes, metric and metric(state.factors))
 
-    none = jnp.int32(0)
-    status = _status(fixed, *lax.stop_gradient((start, start.predictions)), tolerance, none, none)
-    valid = problem.valid & watch.valid & _sound(start)
-    end = _Progress(start, jnp.where(valid, status, int(Status.INVALID_INPUT)), none, none, none)
-    if watch.stops is None:
-        end, later = lax.scan(advance, end, jnp.arange(iterations, dtype=jnp.int32))
-        history = jax.tree.map(lambda x, xs: jnp.insert(xs, 0, x, axis=0), record(start), later)
+    first, idle = lax.stop_gradient(start.iterate), Idleness(jnp.int32(0), jnp.int32(0))
+    valid = problem.valid & stopping.valid & is_sound(first) & method.can_move(start)
+    status = status_of(problem, first, first, tolerance, idle)
+    begun = _Progress(start, jnp.where(valid, status, int(Status.INVALID_INPUT)), idle)
+    if stopping.early is None:
+        end, history = _scan(advance, record, begun, iterations)
     else:
-        end, history = forward_only(
-            _until_stopped(advance, running, end, record(start), iterations)
-        )
+        end, history = forward_only(_scan_while(running, advance, record, begun, iterations))
 
-    last = lax.stop_gradient(end.state)
-    findings, status = examine(fixed, last.factors, last.predictions), end.status
-    if not constrained:
-        settled = (status == int(Status.CONVERGED)) | (status == int(Status.STALLED))
-        away = settled & (last.ridge == 0).all() & findings.ran_away
-        status = jnp.where(away, int(Status.DIVERGED), status)
-    residual = ratio(end.state.slope_norm, jnp.where(at_zero[1] > 0, at_zero[1], start.slope_norm))
-    exact = (status == int(Status.CONVERGED)) & fitted(fixed, last.predictions)
-    return Run(end.state, status, end.iterations, residual, history, exact, findings)
+    last = lax.stop_gradient(end.state.iterate)
+    findings, status = examine(problem, last.factors, last.predictions), end.status
+    if not method.constrained:
+        at_rest = (status == int(Status.CONVERGED)) | (status == int(Status.STALLED))
+        ran_away = at_rest & (last.ridge == 0).all() & findings.ran_away
+        status = jnp.where(ran_away, int(Status.DIVERGED), status)
+    reference = jnp.where(slope_at_zero > 0, slope_at_zero, start.iterate.slope_norm)
+    return Run(
+        end.state,
+        status,
+        iterations=end.state.iteration - start.iteration,
+        residual=ratio(end.state.iterate.slope_norm, reference),
+        history=history,
+        fitted=(status == int(Status.CONVERGED)) & fitted(problem, last.predictions),
+        findings=findings,
+    )
 
 
-def report(problem: Problem, units: Units, run: Run) -> Result:
+def report(problem: Problem, run: Run[S]) -> Result:
     """The run in the caller's units, with what the observations leave undetermined."""
-    found, max_rank = run.findings, run.state.factors.u.shape[1]
-    counted = lax.stop_gradient(problem).support(found.rank, max_rank)
+    found, state = run.findings, run.state
+    counted = lax.stop_gradient(problem).support(found.rank, state.iterate.factors.u.shape[1])
     rows, cols = counted.short_rows | found.hidden_rows, counted.short_cols | found.hidden_cols
     return Result(
-        units.outward(run.state.factors),
+        problem.tied(state.factors),
         run.status,
-        run.state.passes,
+        state.passes,
         run.iterations,
         run.residual,
-        run.history._replace(objective=units.objective(run.history.objective)),
-        ridge=run.state.ridge * units.ridge,
+        run.history._replace(objective=state.units.objective(run.history.objective)),
+        ridge=state.iterate.ridge * state.units.ridge,
         exact=run.fitted & counted.enough & ~jnp.concatenate([rows, cols]).any(),
         unsupported_rows=rows,
         unsupported_cols=cols,
     )
 
 
-def _sound(state: State) -> Array:
-    finite = jnp.isfinite(jnp.vstack(state.factors)).all()
-    return finite & jnp.isfinite(state.objective) & ~jnp.isnan(state.stationarity)
+def _at_zero(problem: Problem) -> Array:
+    """The size of the loss and of its slopes at X = 0; zero where they are not finite."""
+    zeros = jnp.zeros_like(problem.values)
+    sizes = jnp.stack([abs(problem.value(zeros)), problem.norm(problem.slopes(zeros))])
+    return jnp.where(jnp.isfinite(sizes), sizes, 0)
 
 
-def _idle(old: _Progress, new: State) -> tuple[Array, Array]:
-    """The counts of iterations in a row without a change in the objective, and without a move."""
-    rounding = _ROUNDING * jnp.finfo(new.objective.dtype).eps
-    level = abs(new.objective - old.state.objective) <= rounding * abs(new.objective)
-    # Near a tolerance as small as rounding error, a move of that size is still progress.
-    slight = jnp.minimum(rounding, new.stationarity / 100)
-    after, before = jnp.vstack(new.factors), jnp.vstack(old.state.factors)
-    still = jnp.sum((after - before) ** 2 - (slight * after) ** 2) <= 0
-    return jnp.where(level, old.level + 1, 0), jnp.where(still, old.still + 1, 0)
+def _scan(
+    advance: Callable[[T], T], record: Callable[[T], History], start: T, length: int
+) -> tuple[T, History]:
+    """`length` steps, with a record of the start and of each."""
+
+    def body(progress: T, _: None) -> tuple[T, History]:
+        progress = advance(progress)
+        return progress, record(progress)
+
+    end, later = lax.scan(body, start, length=length)
+    return end, jax.tree.map(lambda x, xs: jnp.insert(xs, 0, x, axis=0), record(start), later)
 
 
-def _status(
-    problem: Problem, state: State, before: Array, tolerance: Array, level: Array, still: Array
-) -> Array:
-    """CONVERGED, STALLED, or OUT_OF_BUDGET should the run end here."""
-    stationarity = state.stationarity
-
-    def blunted(_: Array) -> Array:
-        # Gauss-Newton measures stationarity before its step, and the others after.
-        both = jnp.stack([before, state.predictions])
-        sharp = lax.map(lambda x: sharpness(problem, x, tolerance), both).max()
-        lowest = fitted(problem, state.predictions) & (state.ridge == 0).all()
-        return jnp.where(lowest, state.stationarity, state.stationarity * sharp)
-
-    if not problem.is_smooth:
-        stationarity = when(
-            (stationarity <= tolerance) | (level >= _PATIENCE), blunted, stationarity
-        )
-    converged = stationarity <= tolerance
-    # A step would lower a smooth objective by about the stationarity squared, relatively.
-    visible = (stationarity > 2 * state.stationarity) | (
-        stationarity**2 > _VISIBLE * jnp.finfo(problem.dtype).eps
-    )
-    stalled = (still >= _PATIENCE) | ((level >= _PATIENCE) & visible)
-    status = jnp.where(stalled, int(Status.STALLED), int(Status.OUT_OF_BUDGET))
-    return jnp.where(converged, int(Status.CONVERGED), status).astype(jnp.int32)
+class _Recording(NamedTuple, Generic[T]):
+    taken: Array
+    progress: T
+    history: History
 
 
-def _until_stopped(
-    advance: Callable[[T, Array], tuple[T, History]],
+def _scan_while(
     running: Callable[[T], Array],
-    carry: T,
-    first: History,
+    advance: Callable[[T], T],
+    record: Callable[[T], History],
+    start: T,
     length: int,
 ) -> tuple[T, History]:
-    """A scan that ends early, and repeats its last record."""
+    """The same, but it ends early, and then repeats its last record."""
 
-    def body(loop: tuple[Array, T, History]) -> tuple[Array, T, History]:
-        index, carry, history = loop
-        carry, record = advance(carry, index)
-        return (
-            index + 1,
-            carry,
-            jax.tree.map(lambda xs, x: xs.at[index + 1].set(x), history, record),
-        )
+    def unfinished(loop: _Recording[T]) -> Array:
+        return (loop.taken < length) & in_any_trial(running(loop.progress))
 
-    history = jax.tree.map(lambda x: jnp.broadcast_to(x, (length + 1, *jnp.shape(x))), first)
-    end, carry, history = lax.while_loop(
-        lambda loop: (loop[0] < length) & in_any_trial(running(loop[1])),
-        body,
-        (jnp.int32(0), carry, history),
-    )
-    index = jnp.minimum(jnp.arange(length + 1, dtype=jnp.int32), end)
-    return carry, jax.tree.map(lambda xs: xs[index], history)
+    def body(loop: _Recording[T]) -> _Recording[T]:
+        taken, progress = loop.taken + 1, advance(loop.progress)
+        history = jax.tree.map(lambda xs, x: xs.at[taken].set(x), loop.history, record(progress))
+        return _Recording(taken, progress, history)
+
+    blank = jax.tree.map(lambda x: jnp.broadcast_to(x, (length + 1, *jnp.shape(x))), record(start))
+    end = lax.while_loop(unfinished, body, _Recording(jnp.int32(0), start, blank))
+    index = jnp.minimum(jnp.arange(length + 1, dtype=jnp.int32), end.taken)
+    return end.progress, jax.tree.map(lambda xs: xs[index], end.history)

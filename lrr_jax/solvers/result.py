@@ -41,7 +41,7 @@ class _Members(NamedTuple):
     history: History
 
 
-_ATTRIBUTES = ("ridge", "exact", "unsupported_rows", "unsupported_cols")
+_ATTRIBUTES = ("ridge", "exact", "unsupported_rows", "unsupported_cols", "outliers")
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -56,12 +56,14 @@ class Result(_Members):
             is fitted, and there are enough of them, in all and in each row and column.
         unsupported_rows, unsupported_cols: true where the observations cannot determine that row
             or column of a matrix of the rank found.
+        outliers: after `solve(..., robust=True)`, true for each value that was set aside; else None.
     """
 
     ridge: Float[Array, "*rank"]
     exact: Bool[Array, ""]
     unsupported_rows: Bool[Array, " d1"]
     unsupported_cols: Bool[Array, " d2"]
+    outliers: Bool[Array, "n ..."] | None
 
     def __new__(cls, *members: Any, **named: Any) -> Self:
         attributes = {name: named.pop(name) for name in _ATTRIBUTES if name in named}
@@ -101,7 +103,7 @@ class Result(_Members):
 
 
 def default_tolerance(dtype: jnp.dtype) -> float:
-    return 1e-10 if dtype == jnp.float64 else 3e-7
+    return 1e-10 if jnp.finfo(dtype).bits == 64 else 3e-7
 
 
 def status_names(status: Any) -> str:
@@ -132,6 +134,11 @@ def _summary(result: Any) -> str:
         listed = not trials and result.ridge.size <= _SHOWN
         ridges = map(_span, result.ridge.ravel() if listed else [result.ridge])
         lines.append(f"  ridge {', '.join(ridges)}")
+    if result.outliers is not None:
+        counts = result.outliers.reshape(*trials, -1).sum(-1)
+        lines.append(
+            f"  outliers {_span(counts)} of {result.outliers.size // counts.size:,} values"
+        )
     for name, lacking in ("rows", result.unsupported_rows), ("cols", result.unsupported_cols):
         if np.any(lacking) and trials:
             lines.append(f"  unsupported_{name} in {lacking.any(-1).sum()} trials")

@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Callable, Hashable
-from functools import cache, partial
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -14,9 +14,9 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from ..kernels.fork import refuse_if_forked
 from ..kernels.precision import full_precision
-from ..kernels.runtime import is_tracing, quick_compilation
-from ..problems.operators import Sensing
+from ..kernels.runtime import is_tracing
 from ..problems.problem import Problem
+from .compiling import compiled
 
 T = TypeVar("T")
 AnyMesh = Mesh | AbstractMesh
@@ -45,7 +45,7 @@ def on_mesh(
     """`solver(*static, problem, *args)`. Of several processes, each passes its own observations."""
     refuse_if_forked()
     if mesh is None:
-        return (_alone if is_tracing() else _outermost())(solver, static, problem, *args)
+        return _alone(solver, static, problem, *args)
     mesh = flattened(mesh)
     sizes, devices = _sizes(problem, mesh), len(mesh.local_devices)
     first = sizes[: jax.process_index()].sum() if mesh.is_multi_process else 0
@@ -158,18 +158,11 @@ def _split(problem: Problem, first: int, devices: int, length: int, axes: Any) -
     return jax.vmap(share)(length * jnp.arange(devices, dtype=jnp.int32))
 
 
-@full_precision
 def _solved(solver: Callable[..., T], static: tuple[Hashable, ...], *args: Any) -> T:
     return solver(*static, *whole(args))
 
 
-_alone = jax.jit(_solved, static_argnums=(0, 1))
-
-
-@cache
-def _outermost() -> Callable[..., Any]:
-    """The same with options for the compiler, which JAX takes only outside any transformation."""
-    return jax.jit(_solved, static_argnums=(0, 1), compiler_options=quick_compilation())
+_alone = compiled(_solved, static_argnums=(0, 1))
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
@@ -183,13 +176,12 @@ def _together(
 ) -> T:
     def local(shares: Problem, args: tuple[Any, ...]) -> T:
         problem = jax.tree.map(lambda x: x[0], shares)
-        operator, weights = problem.operator, problem.weights
-        if isinstance(operator, Sensing):  # each process has measured only its own matrices
-            gain = problem.total(operator.gain * weights.sum()) / problem.total(weights.sum())
-            operator = dataclasses.replace(operator, gain=gain)
+        share = problem.weights.sum() / problem.total(problem.weights.sum())
+        # Each process has summarised only its own observations.
+        operator = problem.operator.pooled(lambda summary: problem.total(share * summary))
         valid = problem.total((~problem.valid).astype(jnp.int32)) == 0
         problem = dataclasses.replace(problem, operator=operator, valid=valid)
-        return solver(*static, problem.reweighted(weights), *args)
+        return solver(*static, problem.reweighted(problem.weights), *args)
 
     specs = (PartitionSpec(mesh.axis_names), PartitionSpec())
     mapped = jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False)

@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from ..problems.factors import Factors, scaled
+from ..problems.factors import Factors
 from ..problems.losses import in_units
 from ..problems.problem import Problem
 
@@ -31,10 +31,10 @@ class Units(NamedTuple):
         return self.factor**2 * self.curvature
 
     def inward(self, factors: Factors) -> Factors:
-        return scaled(1 / self.factor, factors)
+        return factors * (1 / self.factor)
 
     def outward(self, factors: Factors) -> Factors:
-        return scaled(self.factor, factors)
+        return factors * self.factor
 
     def objective(self, value: ArrayLike) -> Array:
         """An objective in the caller's units."""
@@ -46,7 +46,7 @@ def normalised(problem: Problem) -> tuple[Problem, Units]:
     fixed, zeros = jax.lax.stop_gradient(problem), jnp.zeros_like(problem.values)
     stiffness = fixed.stiffness(fixed.curvatures(zeros))
     slope = fixed.total(jnp.sum(abs(fixed.slopes(zeros)) / fixed.operator.volume))
-    entry = slope * jnp.sqrt(fixed.operator.gain).astype(problem.dtype) / stiffness
+    entry = slope * jnp.sqrt(fixed.operator.gain).astype(problem.real_dtype) / stiffness
     units = Units(_nearest_power(2.0, jnp.sqrt(entry)), _nearest_power(_CURVATURE_STEP, stiffness))
 
     unit = units.factor**2

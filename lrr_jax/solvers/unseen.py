@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..problems.factors import Factors, Spectrum, ratio
+from ..problems.arithmetic import dagger, dot, ratio
+from ..problems.factors import Factors, Spectrum
 from ..problems.problem import Problem
 
 # Observed energy over that of a typical matrix of the same norm: under the first a part is unseen,
@@ -29,35 +30,34 @@ def unseen_part(
 ) -> tuple[Bool[Array, ""], Float[Array, "rank rank"]]:
     """Whether `matrix`, with these singular `values`, has an unseen part of norm `least` or more.
 
-    The part is `left @ M @ right.T`, and M comes second. Its observed energy, the predictions'
+    The part is `left @ M @ dagger(right)`, and M comes second. Its observed energy, the predictions'
     squared norm, is negligible or below `noise`. Conjugate gradients lower that energy from
     M = diag(values). They take away only what is seen, so most matrices are below `least` at once.
     """
-    gains = (problem.weights > 0).astype(problem.dtype)
+    gains = (problem.weights > 0).astype(problem.real_dtype)
     typical = problem.stiffness(gains)
     in_use = (values[:, None] > 0) & (values[None] > 0)
 
     def normal(core: Array) -> Array:
         moved = Factors(matrix.left @ core, matrix.right)
         _, back = problem.operator.normal(moved, gains, jnp.zeros_like(gains))
-        product = problem.total(matrix.left.T @ back.times(matrix.right))
+        product = problem.total(dagger(matrix.left) @ back.times(matrix.right))
         return jnp.where(in_use, product / typical, 0)
 
     def step(search: _Search) -> _Search:
-        product, old = normal(search.direction), jnp.sum(search.gradient**2)
+        product, old = normal(search.direction), dot(search.gradient, search.gradient)
         first = search.steps == 0  # it goes from zero to the start, which so needs no code apart
-        length = jnp.where(first, -1, ratio(old, jnp.sum(search.direction * product)))
+        length = jnp.where(first, -1, ratio(old, dot(search.direction, product)))
         part, gradient = search.part - length * search.direction, search.gradient - length * product
-        direction = (
-            gradient + ratio(jnp.where(first, 0, jnp.sum(gradient**2)), old) * search.direction
-        )
-        size, energy = jnp.sum(part**2), jnp.sum(part * gradient)
+        momentum = ratio(jnp.where(first, 0, dot(gradient, gradient)), old)
+        direction = gradient + momentum * search.direction
+        size, energy = dot(part, part), dot(part, gradient)
         large = size > least**2
         unseen = energy <= jnp.clip(noise / typical, _UNSEEN * size, _SEEN * size)
         going = large & ~unseen & (search.steps < _MAX_STEPS)
         return _Search(part, gradient, direction, search.steps + 1, going, large & unseen)
 
-    start, yes = jnp.diag(values), jnp.array(True)
+    start, yes = jnp.diag(values).astype(problem.dtype), jnp.array(True)
     zero = jnp.zeros_like(start)
     search = _Search(zero, zero, start, jnp.int32(0), yes, ~yes)
     search = lax.while_loop(lambda search: search.going, step, search)

@@ -1,13 +1,52 @@
-"""The split of the observations into the components F_i of (3.4)."""
+"""L_N as the mean of n components L_i, (3.4), and the random order in which an epoch visits them."""
 
 import dataclasses
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from ...problems.checks import positive_integer
+from ...problems.factors import Factors
 from ...problems.problem import Problem
+
+
+@dataclass(frozen=True)
+class FiniteSum:
+    """The loss as an estimator sees it: `L_N = (L_1 + ... + L_n) / n`, where n is `batches`."""
+
+    problem: Problem  # laid out by `shuffle`
+    batches: int
+
+    def gradient(self, factors: Factors, batch: Array | int | None = None) -> Factors:
+        """The gradient in U and V of that batch's L_i, or by default of L_N."""
+        loss = self.problem if batch is None else self.component(batch)
+        return loss.factor_gradient(loss.adjoint(loss.slopes_at(factors)), factors)
+
+    def component(self, batch: Array | int) -> Problem:
+        """L_i."""
+        part = self.problem.select(lambda array: self.part(array, batch))
+        return dataclasses.replace(part, scale=self.batches * part.scale)
+
+    def part(self, array: Array, batch: Array | int) -> Array:
+        """One batch of an array that has a row for each observation."""
+        by_batch = array.reshape(self.batches, -1, *array.shape[1:])
+        return jax.lax.dynamic_index_in_dim(by_batch, batch, keepdims=False)
+
+
+class Draw(NamedTuple):
+    """What is drawn for one inner step."""
+
+    step: Int[Array, ""]  # t, from 0 in each epoch
+    batch: Int[Array, ""]  # i_t, uniform on 0..n-1
+    epoch_key: PRNGKeyArray | None
+
+    @property
+    def key(self) -> PRNGKeyArray:
+        """A key for further random choices in this step. It is the same on every device."""
+        return jax.random.fold_in(self.epoch_key, self.step)
 
 
 def batch_count(size: int, batch_size: int) -> int:
@@ -35,21 +74,10 @@ def shuffle(key: PRNGKeyArray, problem: Problem, count: int) -> Problem:
     return problem if count == 1 else problem.take(partition(key, problem, count).ravel())
 
 
-def part(array: Array, count: int, index: Array | int) -> Array:
-    """One batch of an array that has a number for each shuffled observation."""
-    return jax.lax.dynamic_index_in_dim(array.reshape(count, -1), index, keepdims=False)
-
-
-def component(shuffled: Problem, count: int, index: Array | int) -> Problem:
-    """L_i, scaled so that the mean over all batches is L_N."""
-    batch = shuffled.select(lambda array: part(array, count, index))
-    return dataclasses.replace(batch, scale=count * batch.scale)
-
-
-def draw(key: PRNGKeyArray, iteration: Array, count: int, steps: int) -> tuple[Array, Array]:
-    """The batches i_t of one outer iteration, and a random t."""
+def draw(key: PRNGKeyArray | None, epoch: Array, count: int, steps: int) -> tuple[Array, Array]:
+    """The batches i_t of one epoch, and a random t."""
+    if count == steps == 1:  # nothing is random, and random numbers take long to compile
+        return jnp.zeros(1, jnp.int32), jnp.int32(0)
     bounds = jnp.array([count] * steps + [steps], jnp.int32)
-    drawn = jax.random.randint(
-        jax.random.fold_in(key, iteration), (steps + 1,), 0, bounds, jnp.int32
-    )
+    drawn = jax.random.randint(jax.random.fold_in(key, epoch), (steps + 1,), 0, bounds, jnp.int32)
     return drawn[:-1], drawn[-1]

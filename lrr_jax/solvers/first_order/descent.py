@@ -1,179 +1,181 @@
-"""What SVRG and gradient descent share: their options, and finding a step size."""
+"""The `Method` behind every first-order solver: Algorithm 1's epoch, an estimator and a step rule."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+import dataclasses
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ...problems.checks import owned, positive
-from ...problems.factors import Factors, add, inner, norm, ratio, scaled
-from ...problems.losses import as_pytree
+from ...problems.factors import Factors, inner
 from ...problems.problem import Problem
-from ..branching import select
-from ..loop import State, iterate, report
-from ..options import Metric, Monitor, monitor
-from ..result import Result
+from ..branching import select, when
+from ..compiling import compiled
+from ..loop import check_state
+from ..method import State, static
+from ..options import checked_start
 from ..units import Units, normalised
-from .batches import component, part
-from .objective import Landscape
+from .batches import FiniteSum, draw, shuffle
+from .estimator import Estimator, Memory
+from .objective import Derivatives, Objective, Point
 from .preconditioner import Preconditioner, inverse_grams
 from .projections import Projection
-
-Move = Callable[[Factors, Factors, ArrayLike], Factors]  # (factors, gradient, t) -> next factors
-Epoch = Callable[[Problem, Landscape, State, Move, Array], Factors]
-Schedule = Callable[[Array], ArrayLike]  # the number of steps taken -> the next step's size
-
-_PROBES = 5  # power iterations behind the first step size
+from .step_rules import Epoch, RuleState, StepRule
+from .svrg import InnerState, outer_iteration
 
 
-class Settings(NamedTuple):
-    step_size: ArrayLike | Schedule | None
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Settings:
+    """The caller's options, checked."""
+
+    estimator: Estimator
+    rule: StepRule
     ridge: ArrayLike
     projection: Projection | None
-    watch: Monitor
+    valid: ArrayLike  # false if a traced option failed its check
+    batches: int = static()  # n
+    inner_steps: int = static()  # m
+    random_snapshot: bool = static()
+    precondition: bool = static()
+    epoch_passes: float = static()
+
+    @property
+    def first_passes(self) -> float:
+        """Those of `init`."""
+        return self.rule.first_reads / self.batches + self.estimator.init_passes
 
 
-def settings(
-    problem: Problem,
-    step_size: ArrayLike | Schedule | None,
-    ridge: ArrayLike,
-    projection: Projection | None,
-    tolerance: ArrayLike | None,
-    metric: Metric | None,
-) -> Settings:
-    watch = monitor(problem, tolerance, metric)
-    valid = watch.valid & positive("ridge", ridge, or_zero=True)
-    if callable(step_size):
-        step_size = as_pytree(step_size)
-        first = _scheduled(step_size, jnp.zeros((), int))
-        valid &= positive("the schedule's first step_size", first, or_zero=True)
-    elif step_size is not None:
-        valid &= positive("step_size", step_size)
-    projection = as_pytree(projection, "projection")
-    return Settings(owned(step_size), owned(ridge), projection, watch._replace(valid=valid))
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class DescentState(State):
+    derivatives: Derivatives
+    memory: Memory
+    rule: RuleState
+    extra_passes: Float[Array, ""]  # beyond those of the epochs
 
 
-def _scheduled(schedule: Schedule, taken: Array) -> Array:
-    """Steps count from 0, as in optax; from 1 if the schedule has a pole at 0, as 1 / t has."""
-    with jax.numpy_dtype_promotion("standard"):  # schedules mix counts and floats
-        return jnp.asarray(schedule(taken + jnp.isinf(schedule(jnp.zeros_like(taken)))))
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class Descent:
+    """A first-order method on one problem. A step is an epoch."""
+
+    problem: Problem  # shuffled and normalised
+    units: Units
+    settings: Settings
+    order_key: PRNGKeyArray | None
+    estimator_key: PRNGKeyArray | None
+
+    @property
+    def adaptive(self) -> bool:
+        return self.settings.rule.adaptive
+
+    @property
+    def constrained(self) -> bool:
+        return self.settings.projection is not None
+
+    def init(self, start: Factors) -> DescentState:
+        """The state at `start`, after one pass there."""
+        return _init(self, checked_start(self.problem, start))
+
+    def step(self, state: DescentState) -> DescentState:
+        """One epoch. Its random choices follow from the key and from `state.iteration`."""
+        check_state(self.problem, state)
+        return _step(self, state)
+
+    def can_move(self, state: DescentState) -> Bool[Array, ""]:
+        """Zero factors have no gradient, and must not pass for a solution."""
+        factors = state.iterate.factors
+        return (inner(factors, factors) > 0) | (state.iterate.slope_norm == 0)
+
+    @property
+    def objective(self) -> Objective:
+        settings, units = self.settings, self.units
+        # The paper's weight of 1 presumes a curvature near 1; with our own step it follows the loss.
+        balance = 1.0 if self.adaptive else 1 / units.curvature
+        return Objective(
+            FiniteSum(self.problem, settings.batches),
+            units,
+            balance=0.0 if settings.precondition else balance,
+            ridge=jnp.asarray(settings.ridge, self.problem.real_dtype) / units.ridge,
+            projection=settings.projection,
+        )
+
+    def epoch_from(self, start: Point, iteration: Array, passes: Array) -> Epoch:
+        settings = self.settings
+        preconditioner = inverse_grams(start, passes) if settings.precondition else Preconditioner()
+        steps_before = iteration.astype(int) * settings.inner_steps
+        is_one_step = settings.batches == settings.inner_steps == 1
+        return Epoch(self.objective, start, preconditioner, steps_before, is_one_step)
 
 
-def landscape_in(units: Units, balance: ArrayLike, options: Settings) -> Landscape:
-    """The caller's ridge and projection, for factors in the solver's `units`."""
-    ridge, project = (
-        jnp.asarray(options.ridge, units.factor.dtype) / units.ridge,
-        options.projection,
+def bind(settings: Settings, key: PRNGKeyArray | None, problem: Problem) -> Descent:
+    """The method on `problem`. It needs no key if an epoch is one step on all observations."""
+    order_key = estimator_key = None
+    if key is not None:
+        (layout_key, order_key), estimator_key = jax.random.split(key), jax.random.fold_in(key, 2)
+        problem = shuffle(layout_key, problem, settings.batches)
+    problem = dataclasses.replace(problem, valid=problem.valid & settings.valid)
+    return Descent(*normalised(problem), settings, order_key, estimator_key)
+
+
+def begin(method: Descent, start: Factors) -> DescentState:
+    objective, settings = method.objective, method.settings
+    point = objective.evaluate(objective.project(method.units.inward(start)))
+    iteration, passes = jnp.int32(0), jnp.zeros((), method.problem.real_dtype)
+    return DescentState(
+        point.iterate,
+        method.units,
+        iteration,
+        passes,
+        point.derivatives,
+        memory=settings.estimator.first_memory(objective.loss, objective.snapshot(point)),
+        rule=settings.rule.init(method.epoch_from(point, iteration, passes)),
+        extra_passes=passes + settings.first_passes,
     )
-    if project is None:
-        return Landscape(balance, ridge)
-    return Landscape(balance, ridge, lambda x: units.inward(Factors(*project(units.outward(x)))))
 
 
-def descend(
-    problem: Problem,
-    start: Factors,
-    options: Settings,
-    epoch: Epoch,
-    *,
-    precondition: bool,
-    batches: int,
-    steps: int,
-    cost: float,
-    max_passes: float,
-) -> Result:
-    """Repeat `epoch`, of `steps` steps and `cost` passes, on a problem laid out in `batches`."""
-    adaptive = options.step_size is None
-    spent = _PROBES / batches if adaptive else 0
-    problem, units = normalised(problem)
-    # The paper's weight of 1 presumes a curvature near 1; with our own step it follows the loss.
-    balance = 0.0 if precondition else 1.0 if adaptive else 1 / units.curvature
-    landscape = landscape_in(units, balance, options)
-    ridge = jnp.asarray(landscape.ridge)
+def _advance(method: Descent, state: DescentState) -> DescentState:
+    settings, estimator = method.settings, method.settings.estimator
+    start = Point(state.iterate, state.derivatives)
+    epoch = method.epoch_from(start, state.iteration, state.passes)
+    objective, snapshot = epoch.objective, epoch.objective.snapshot(start)
 
-    def preconditioner(state: State) -> Preconditioner:
-        return inverse_grams(state, ridge) if precondition else Preconditioner()
-
-    def step(state: State, iteration: Array) -> State:
-        point, step_size = state.memory
-        here = state._replace(memory=point)
-        shape = preconditioner(here)
-
-        def move(factors: Factors, gradient: Factors, t: ArrayLike) -> Factors:
-            length = step_size
-            if callable(options.step_size):
-                taken = iteration.astype(int) * steps + t
-                length *= _scheduled(options.step_size, taken).astype(problem.dtype)
-            if precondition:
-                gradient = shape.scale(add(gradient, 1, shape.shrink(factors)))
-            return landscape.project(add(factors, -length, gradient))
-
-        passes = spent + cost * (iteration + 1).astype(problem.dtype)
-        there = landscape.visit(problem, epoch(problem, landscape, here, move, iteration), passes)
-        if adaptive:
-            keep, change = _judge(*lax.stop_gradient((problem, here, there, shape)))
-            there, step_size = select(keep, there, here)._replace(passes=passes), step_size * change
-        return there._replace(memory=(there.memory, step_size))
-
-    first = landscape.visit(problem, landscape.project(units.inward(start)), 0)
-    if adaptive:
-        top = _top_curvature(*lax.stop_gradient((problem, first, preconditioner(first))), batches)
-        step_size = 1 / (top + (0 if precondition else lax.stop_gradient(ridge)))
-    else:
-        given = 1 if callable(options.step_size) else options.step_size
-        unit = units.curvature if precondition else units.ridge
-        step_size = jnp.asarray(given, problem.dtype) * unit
-    first = first._replace(memory=(first.memory, step_size))
-    iterations = max(1, int((max_passes - spent) / cost + 1e-9))
-    watch, constrained = off_the_saddle(options.watch, first), options.projection is not None
-    run = iterate(
-        problem, units, first, step, iterations, watch, adaptive=adaptive, constrained=constrained
+    picks, chosen = draw(method.order_key, state.iteration, settings.batches, settings.inner_steps)
+    key = method.estimator_key
+    factors, memory, rule = outer_iteration(
+        objective,
+        snapshot,
+        estimator,
+        settings.rule.stepper(epoch),
+        InnerState(snapshot.factors, state.memory, state.rule),
+        picks,
+        chosen if settings.random_snapshot else None,
+        None if key is None else jax.random.fold_in(key, state.iteration),
     )
-    return report(problem, units, run)
+    end = objective.evaluate(factors)
 
-
-def off_the_saddle(watch: Monitor, start: State) -> Monitor:
-    """Zero factors have no gradient, and must not pass for a solution."""
-    moves = (inner(start.factors, start.factors) > 0) | (start.slope_norm == 0)
-    return watch._replace(valid=watch.valid & moves)
-
-
-def _top_curvature(problem: Problem, state: State, shape: Preconditioner, batches: int) -> Array:
-    """The largest eigenvalue of one component's Gauss-Newton matrix, roughly."""
-    batch = component(problem, batches, 0)
-    curvatures = batch.curvatures(part(state.predictions, batches, 0))
-
-    def power(probe: Factors, _: None) -> tuple[Factors, Array]:
-        product = shape.scale(batch.gauss_newton(state.factors, curvatures, probe))
-        return scaled(ratio(1, norm(product)), product), norm(product)
-
-    # A wave in place of random numbers, which take long to compile.
-    waves = (jnp.cos(jnp.arange(x.size, dtype=x.dtype)).reshape(x.shape) for x in state.factors)
-    top = lax.scan(power, Factors(*waves), length=_PROBES)[1][-1]
-    return jnp.where(top > 0, top, state.memory.stiffness)
-
-
-def _judge(
-    problem: Problem, here: State, there: State, shape: Preconditioner
-) -> tuple[Array, Array]:
-    """Whether to keep an epoch, and a factor for the step size.
-
-    At the minimum along a line, a quadratic has fallen by half of what its slope promised. The
-    step grows when the objective fell by more than that share, and shrinks when by less.
-    """
-    move = add(there.factors, -1, here.factors)
-    promised, remaining = (
-        -inner(add(end.memory.gradient, 1, shape.shrink(end.factors)), move)
-        for end in (here, there)
+    verdict = settings.rule.review(epoch, end, rule)
+    extra_passes = state.extra_passes + verdict.reads / settings.batches
+    if verdict.keep is not None:
+        end = select(verdict.keep, end, start)
+    if verdict.keep is not None and estimator.init is not None:
+        # The memory is of iterates that are now discarded. For momentum, this is a restart.
+        memory = when(~verdict.keep, lambda _: estimator.init(objective.loss, snapshot), memory)
+        extra_passes += jnp.where(verdict.keep, 0, estimator.init_passes).astype(extra_passes.dtype)
+    iteration = state.iteration + 1
+    passes = extra_passes + settings.epoch_passes * iteration.astype(extra_passes.dtype)
+    return DescentState(
+        end.iterate,
+        state.units,
+        iteration,
+        passes,
+        end.derivatives,
+        memory,
+        verdict.state,
+        extra_passes,
     )
-    fall = here.objective - there.objective
-    lost = abs(fall) <= problem.rounding(here.predictions, here.objective)
-    fall -= inner(shape.shrink(add(here.factors, 0.5, move)), move)
-    fall = jnp.where(lost, (promised + remaining) / 2, fall)  # the slopes at both ends still tell
-    keep = (fall >= 0) & ~jnp.isnan(there.stationarity)
-    share = jnp.clip(jnp.where(promised > 0, fall / promised, 1), 0, 1)
-    return keep, jnp.where(keep, jnp.exp(share - 0.5), 0.5)
+
+
+_init, _step = compiled(begin), compiled(_advance)

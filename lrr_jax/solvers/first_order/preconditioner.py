@@ -5,43 +5,54 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Inexact
 
 from ...kernels import lapack
-from ...problems.factors import Factors, mixed, norm, ratio, scaled
-from ..loop import State
+from ...problems.arithmetic import ratio, real
+from ...problems.factors import Factors, gram, mixed, norm
+from .objective import Point, frobenius_norm
 
-_LEVEL = 6  # components smaller than this many times the estimated error are shrunk
-_FADE = 50  # passes; bounds that level, so that noise cannot keep the penalty alive
+# Components are shrunk below a level, which is the smaller of two bounds.
+_ERRORS = 6  # this many times the estimated error, which a spare component is as large as
+_FIRST_SHARE = 0.2  # and this share of |X| at first, so that the real ones survive a poor start,
+_FADE = 50  # which falls by e in this many passes, so that noise cannot keep the penalty alive
+_LIFT = 10  # epsilons of a Gram matrix's trace, which keep it definite
 
 
 class Preconditioner(NamedTuple):
     """Without `inverses`, the identity."""
 
-    inverses: Float[Array, "2 rank rank"] | None = None
-    weight: Array | float = 0.0
+    inverses: Inexact[Array, "2 rank rank"] | None = None  # of V'V and U'U, damped
+    weight: Array | float = 0.0  # of the penalty on weak components
 
     def scale(self, x: Factors) -> Factors:
         if self.inverses is None:
             return x
         return Factors(mixed(x.u, self.inverses[0]), mixed(x.v, self.inverses[1]))
 
-    def shrink(self, factors: Factors) -> Factors:
-        """The gradient of a penalty on weak components, which vanishes with the error.
+    def penalty_gradient(self, factors: Factors) -> Factors:
+        """That of a penalty on weak components, which vanishes with the error.
 
         Without it a spare component hides in unobserved entries, where no gradient finds it.
         """
-        return scaled(self.weight, self.scale(factors))
+        return self.weight * self.scale(factors)
+
+    def direction(self, gradient: Factors, factors: Factors) -> Factors:
+        if self.inverses is None:
+            return gradient
+        return self.scale(gradient + self.penalty_gradient(factors))
 
 
-def inverse_grams(state: State, ridge: Array) -> Preconditioner:
-    (u, v), point = state.factors, state.memory
-    grams = jnp.stack([v.T @ v, u.T @ u])
-    sizes = lax.stop_gradient(jnp.trace(grams, axis1=1, axis2=2))
-    error = ratio(norm(lax.stop_gradient(point.gradient)), jnp.sqrt(sizes.sum()) * point.stiffness)
-    largest = jnp.sqrt(lax.stop_gradient(jnp.sum(grams[0] * grams[1])))
-    level = jnp.minimum(_LEVEL * error, largest / 5 * jnp.exp(-state.passes / _FADE))
-    damping = jnp.maximum(error, level) + ridge / point.stiffness
-    floor = 10 * jnp.finfo(u.dtype).eps * sizes
-    diagonals = (damping + floor)[:, None, None] * jnp.eye(u.shape[1], dtype=u.dtype)[None]
-    return Preconditioner(jax.vmap(lapack.inverse)(grams + diagonals), point.stiffness * level**2)
+def inverse_grams(point: Point, passes: Array) -> Preconditioner:
+    (u, v), stiffness = point.iterate.factors, point.derivatives.stiffness
+    grams = jnp.stack([gram(v), gram(u)])
+    traces = lax.stop_gradient(real(jnp.trace(grams, axis1=1, axis2=2)))
+    # The gradient is about the stiffness times (X - X*) Z.
+    gradient_norm = norm(lax.stop_gradient(point.derivatives.gradient))
+    error = ratio(gradient_norm, jnp.sqrt(traces.sum()) * stiffness)
+    size = frobenius_norm(*lax.stop_gradient(grams))
+    level = jnp.minimum(_ERRORS * error, _FIRST_SHARE * size * jnp.exp(-passes / _FADE))
+    damping = jnp.maximum(error, level) + point.iterate.ridge / stiffness
+    damping += _LIFT * jnp.finfo(u.dtype).eps * traces
+    damped = grams + damping[:, None, None] * jnp.eye(u.shape[1], dtype=u.dtype)[None]
+    return Preconditioner(jax.vmap(lapack.inverse)(damped), weight=stiffness * level**2)

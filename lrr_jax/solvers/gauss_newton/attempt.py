@@ -1,164 +1,221 @@
-"""Damped Gauss-Newton, adding one rank at a time. `docs/solvers.md` explains the recipe."""
+"""Damped Gauss-Newton as a `Method`, adding one rank at a time. `docs/solvers.md` has the recipe."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ...problems.counting import degrees_of_freedom
-from ...problems.factors import Factors, balanced, inner, ratio, scaled
+from ...problems.arithmetic import ratio
+from ...problems.factors import Factors, balanced, column_sizes, inner
 from ...problems.problem import Problem
 from ..branching import select, when
-from ..loop import Run, State, iterate
-from ..options import Monitor
+from ..compiling import compiled
+from ..loop import check_state
+from ..method import Iterate, State, static
+from ..options import checked_start
 from ..units import Units
-from .damped_step import column_sizes, damped_step
+from .damped_step import Step, damped_step
 from .growth import new_component
-from .ridges import noise_ridge, prior_ridge, unbounded_share, within_noise
+from .lifting import lifted_start
+from .ridges import noise_ridge, prior_ridge, within_noise
 
 # The vanishing ridge, as a share of the spectral norm that noise of the residual's size has.
 _GROWING_SHARE, _STARTED_SHARE, _SPENT_SHARE = 0.3, 0.01, 1e-3
+# After a stall the share s falls by the factor sqrt(10 s): gently at first, and then fast.
+_EASING, _FASTEST_EASING, _SLOWEST_EASING = 10, 0.03, 0.7
+_FAST_FALL = 0.5  # once a step shrinks the residual by this factor, the share falls with it
 _SLOW, _STALLED = 0.1, 0.01  # a step's gain over the residual's energy: add a rank; ease the ridge
+# While the share is above the first, the ridge's bias exceeds the error of a rough linear solve.
+_ROUGH_SHARE, _ROUGH, _FINE = 0.05, 0.1, 0.01
+_STARTED_DAMPING = 0.01  # a given start may be far off, where variable projection is safer
 _PLENTY = 5  # observations for each unknown, at which one step settles the components in use
-_CHOSEN_TOLERANCE = 1e-6  # more digits under a ridge that is itself an estimate would mean nothing
+# Power sweeps for a new component: 30 / oversampling, as its gap shrinks with the sample.
+_SWEEPS, _FEWEST_SWEEPS, _MOST_SWEEPS = 30, 6, 20
+_SETTLED = 100  # epsilons of stationarity, below which rebalancing would only add rounding error
+_FIT_MARGIN = 4  # a relative residual this far below the tolerance is convergence at any rank
 
 
-class Attempt(NamedTuple):
-    """What one run is to do."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class GaussNewtonState(State):
+    components: Int[Array, ""]  # the columns in use; the others are zero
+    grows: Bool[Array, ""]  # in the next step
+    share: Float[Array, ""]  # of the vanishing ridge
+    damping: Float[Array, ""]  # zero until a step fails
+    eased: Bool[Array, ""]  # whether progress at full rank has stalled yet
+    is_from_zero: Bool[Array, ""]
+    weakest: Float[Array, ""]  # the last component's size before it could run away, or NaN
+    futile: Bool[Array, ""]  # whether all that is left to gain is a closer fit to noise
 
-    start: Factors  # from zero factors it grows the rank
-    ridge: Array | None  # None leaves it to the run
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class GaussNewton:
+    """Damped Gauss-Newton on one problem."""
+
+    problem: Problem  # normalised
+    units: Units
+    key: PRNGKeyArray
+    ridge: Array | None  # in the solver's units; None leaves it to the run
+    unbounded: ArrayLike  # the share of the observations whose loss has no minimum
     against_noise: Array  # whether to choose a ridge that removes components within the noise
-    weakest: Array  # the last component's size as an earlier run found it, or NaN
-    max_passes: Array
+    rank: int = static()
+
+    adaptive = True
+    constrained = False
+
+    def init(self, start: Factors | None = None) -> GaussNewtonState:
+        """The state at `start`. Without one the rank grows from zero, or if PSD is cut from above."""
+        if start is not None:
+            start = self.units.inward(checked_rank(checked_start(self.problem, start), self.rank))
+        return _init(self, start)
+
+    def step(self, state: GaussNewtonState) -> GaussNewtonState:
+        """One damped step, after adding a component if one is due."""
+        check_state(self.problem, state)
+        return _step(self, state)
+
+    def can_move(self, state: GaussNewtonState) -> Bool[Array, ""]:
+        return jnp.array(True)
 
 
-class Memory(NamedTuple):
-    rank: Array  # the columns in use; the others are zero
-    grow: Array
-    share: Array
-    damping: Array  # zero until a step fails
-    eased: Array  # whether progress at full rank has stalled yet
-    weakest: Array  # the last component's size until then, before it could run away
-    futile: Array  # whether all that is left to gain is a closer fit to noise
+def checked_rank(start: Factors, rank: int) -> Factors:
+    if start.u.shape[1] != rank:
+        raise ValueError(f"start has rank {start.u.shape[1]}, not {rank}")
+    return start
 
 
-def attempt(
-    key: PRNGKeyArray,
-    problem: Problem,
-    units: Units,
-    plan: Attempt,
-    iterations: int,
-    watch: Monitor,
-) -> Run:
-    """One run, in the units of a normalised problem."""
-    (d1, d2), rank = problem.shape, plan.start.u.shape[1]
-    chooses = plan.ridge is None
-    given = jnp.zeros(rank, problem.dtype) + (0 if plan.ridge is None else plan.ridge)
-    unbounded = unbounded_share(problem) if chooses else 0
-    oversampling = problem.size / degrees_of_freedom(problem.shape, rank)
-    settled = (problem.count // float(_PLENTY * (d1 + d2))).astype(jnp.int32)
-    sweeps = round(min(20, max(6, 30 / oversampling)))
-
-    def moved(state: State, factors: Factors, predictions: Array, passes: Array | int) -> State:
-        penalty = inner(factors, scaled(state.ridge[None], factors)) / 2
-        return state._replace(
-            factors=factors,
-            predictions=predictions,
-            objective=problem.value(predictions) + penalty,
-            slope_norm=problem.norm(problem.slopes(predictions)),
-            passes=state.passes + passes,
-        )
-
-    def grown(state: State, key: PRNGKeyArray) -> State:
-        memory = state.memory
-        new, change = new_component(key, problem, state.factors, state.predictions, sweeps)
-        slot = (jnp.arange(rank, dtype=jnp.int32) == memory.rank)[None]
-        state = state._replace(memory=memory._replace(rank=memory.rank + 1))
-        factors = select(slot, new, state.factors)
-        return moved(state, factors, state.predictions + change, 2 * sweeps + 2)
-
-    def lasting_ridge(state: State, sizes: Array) -> Array:
-        if not chooses:
-            return given
-        guard = plan.against_noise & state.memory.eased
-        ridge = jnp.where(guard, noise_ridge(problem, state.predictions, sizes), 0)
-        if problem.is_quadratic:
-            return ridge
-        return jnp.maximum(ridge, unbounded * prior_ridge(problem, state.predictions, sizes))
-
-    def step(state: State, iteration: Array) -> State:
-        used = (jnp.arange(rank, dtype=jnp.int32) < state.memory.rank)[None]
-        even = Factors(*(jnp.where(used, x, 0) for x in balanced(state.factors)))
-        # Near the end, rebalancing would only add rounding error.
-        early = state.stationarity > 100 * jnp.finfo(problem.dtype).eps
-        state = state._replace(factors=select(early, even, state.factors))
-        state = when(
-            state.memory.grow, lambda s: grown(s, jax.random.fold_in(key, iteration)), state
-        )
-        memory = state.memory
-        full = memory.rank == rank
-        # As under a prior with a variance for each component, strong ones are held less.
-        sizes = column_sizes(state.factors)
-        weakest = jnp.where(sizes > 0, sizes, sizes.max()).min()
-        noise = problem.noise_edge(problem.slopes(state.predictions))
-        lasting = lasting_ridge(state, sizes)
-        share = jnp.where(plan.against_noise & memory.eased, 0, memory.share)
-        move = damped_step(
-            problem,
-            state.factors,
-            state.predictions,
-            lasting=lasting,
-            vanishing=share * noise * jnp.where(sizes > 0, weakest / sizes, 1),
-            damping=memory.damping,
-            previous=state.stationarity,
-            accuracy=jnp.where(share > 0.05, 0.1, 0.01),
-        )
-
-        curvatures = problem.curvatures(move.predictions)
-        slopes = problem.slopes(move.predictions)
-        residual = ratio(problem.norm(slopes), problem.norm(curvatures * move.predictions))
-        fall = ratio(problem.norm(slopes), state.slope_norm)
-        stalled = full & (move.gain < _STALLED)
-        easing = jnp.where(stalled, jnp.clip(jnp.sqrt(10 * share), 0.03, 0.7), 1)
-        easing = jnp.where(fall < 0.5, fall, easing)
-        futile = stalled & (share < _SPENT_SHARE) & ~plan.against_noise & chooses
-        memory = Memory(
-            memory.rank,
-            grow=~full & ((move.gain < _SLOW) | (memory.rank <= settled)),
-            share=jnp.where(full, share * easing, share),
-            damping=move.damping,
-            eased=memory.eased | stalled,
-            weakest=jnp.where(growing & ~memory.eased, weakest, memory.weakest),
-            futile=futile & within_noise(problem, move.predictions, memory.weakest, rank),
-        )
-        stationarity = jnp.minimum(jnp.where(full, move.stationarity, 1), 4 * residual)
-        state = state._replace(stationarity=stationarity, ridge=lasting, memory=memory)
-        return moved(state, move.factors, move.predictions, move.passes)
-
-    growing, one = inner(plan.start, plan.start) == 0, jnp.ones((), problem.dtype)
-    memory = Memory(
-        rank=jnp.where(growing, 0, rank).astype(jnp.int32),
-        grow=growing,
-        share=one * jnp.where(growing, _GROWING_SHARE, _STARTED_SHARE),
-        damping=one * jnp.where(growing, 0, 0.01),
+def begin(method: GaussNewton, start: Factors | None) -> GaussNewtonState:
+    """`start` is in the solver's units."""
+    problem, one = method.problem, jnp.ones((), method.problem.real_dtype)
+    passes, weakest = 0 * one, jnp.nan * one
+    if start is None and problem.psd:
+        start, passes = lifted_start(method.key, problem, method.rank)
+        weakest = column_sizes(start).min()
+    elif start is None:
+        start = problem.zero_factors(method.rank)
+    grows, ridge = (inner(start, start) == 0) & (not problem.psd), _given_ridge(method)
+    iterate = iterate_at(problem, start, problem.operator.measure(start), ridge, one)
+    return GaussNewtonState(
+        iterate._replace(stationarity=jnp.where(iterate.slope_norm + ridge.sum() == 0, 0, one)),
+        method.units,
+        jnp.int32(0),
+        passes,
+        components=jnp.where(grows, 0, method.rank).astype(jnp.int32),
+        grows=grows,
+        share=one * jnp.where(grows, _GROWING_SHARE, _STARTED_SHARE),
+        damping=one * jnp.where(grows, 0, _STARTED_DAMPING),
         eased=jnp.array(False),
-        weakest=plan.weakest,
+        is_from_zero=grows,
+        weakest=weakest,
         futile=jnp.array(False),
     )
-    predictions = problem.operator.measure(plan.start)
-    first = State(plan.start, predictions, one, one, one, 0 * one, given, memory)
-    first = moved(first, plan.start, predictions, 0)
-    first = first._replace(stationarity=jnp.where(first.slope_norm + given.sum() == 0, 0, one))
-    floor = _CHOSEN_TOLERANCE * jnp.where(plan.against_noise, one, unbounded)
-    return iterate(
+
+
+def iterate_at(
+    problem: Problem, factors: Factors, predictions: Array, ridge: Array, stationarity: Array
+) -> Iterate:
+    objective = problem.value(predictions) + inner(factors, ridge[None] * factors) / 2
+    slope_norm = problem.norm(problem.slopes(predictions))
+    return Iterate(factors, predictions, objective, stationarity, slope_norm, ridge)
+
+
+def _advance(method: GaussNewton, state: GaussNewtonState) -> GaussNewtonState:
+    problem = method.problem
+    state = _rebalanced(problem, state)
+    if not problem.psd:
+        state = when(state.grows, lambda state: _grown(method, state), state)
+    factors, predictions = state.iterate.factors, state.iterate.predictions
+
+    # As under a prior with a variance for each component, strong ones are held less.
+    sizes = column_sizes(factors)
+    weakest = jnp.where(sizes > 0, sizes, sizes.max()).min()
+    noise_edge = problem.noise_edge(problem.slopes(predictions))
+    share = jnp.where(method.against_noise & state.eased, 0, state.share)
+    lasting = _lasting_ridge(method, state, sizes)
+    step = damped_step(
         problem,
-        units,
-        first,
-        step,
-        iterations,
-        watch._replace(tolerance=jnp.maximum(one * watch.tolerance, floor)),
-        adaptive=True,
-        goes_on=lambda state: (state.passes < plan.max_passes) & ~state.memory.futile,
+        factors,
+        predictions,
+        lasting=lasting,
+        vanishing=share * noise_edge * jnp.where(sizes > 0, weakest / sizes, 1),
+        damping=state.damping,
+        previous=state.iterate.stationarity,
+        accuracy=jnp.where(share > _ROUGH_SHARE, _ROUGH, _FINE),
     )
+
+    is_full = state.components == method.rank
+    stalled = is_full & (step.gain < _STALLED)
+    stationarity = _stationarity(problem, step, is_full)
+    iterate = iterate_at(problem, step.factors, step.predictions, lasting, stationarity)
+    fall = ratio(iterate.slope_norm, state.iterate.slope_norm)
+    settled = (problem.count // float(_PLENTY * sum(problem.shape))).astype(jnp.int32)
+    is_spent = stalled & (share < _SPENT_SHARE) & ~method.against_noise & (method.ridge is None)
+    return state.replace(
+        iterate=iterate,
+        iteration=state.iteration + 1,
+        passes=state.passes + step.passes,
+        grows=~is_full & ((step.gain < _SLOW) | (state.components <= settled)),
+        share=jnp.where(is_full, _eased(share, stalled, fall), share),
+        damping=step.damping,
+        eased=state.eased | stalled,
+        weakest=jnp.where(state.is_from_zero & ~state.eased, weakest, state.weakest),
+        futile=is_spent & within_noise(problem, step.predictions, state.weakest, method.rank),
+    )
+
+
+def _rebalanced(problem: Problem, state: GaussNewtonState) -> GaussNewtonState:
+    old = state.iterate
+    in_use = (jnp.arange(old.factors.u.shape[1], dtype=jnp.int32) < state.components)[None]
+    even = problem.tied(Factors(*(jnp.where(in_use, x, 0) for x in balanced(old.factors))))
+    is_early = old.stationarity > _SETTLED * jnp.finfo(problem.real_dtype).eps
+    return state.replace(iterate=old._replace(factors=select(is_early, even, old.factors)))
+
+
+def _grown(method: GaussNewton, state: GaussNewtonState) -> GaussNewtonState:
+    problem, old = method.problem, state.iterate
+    oversampling = problem.values.size / problem.unknowns(method.rank)
+    sweeps = round(min(_MOST_SWEEPS, max(_FEWEST_SWEEPS, _SWEEPS / oversampling)))
+    key = jax.random.fold_in(method.key, state.iteration)
+    component, change = new_component(key, problem, old.factors, old.predictions, sweeps)
+    slot = (jnp.arange(method.rank, dtype=jnp.int32) == state.components)[None]
+    factors, predictions = select(slot, component, old.factors), old.predictions + change
+    return state.replace(
+        iterate=iterate_at(problem, factors, predictions, old.ridge, old.stationarity),
+        passes=state.passes + (2 * sweeps + 2),
+        components=state.components + 1,
+    )
+
+
+def _given_ridge(method: GaussNewton) -> Array:
+    zeros = jnp.zeros(method.rank, method.problem.real_dtype)
+    return zeros if method.ridge is None else zeros + method.ridge
+
+
+def _lasting_ridge(method: GaussNewton, state: GaussNewtonState, sizes: Array) -> Array:
+    if method.ridge is not None:
+        return _given_ridge(method)
+    problem, predictions = method.problem, state.iterate.predictions
+    guards = method.against_noise & state.eased
+    ridge = jnp.where(guards, noise_ridge(problem, predictions, sizes), 0)
+    if problem.is_quadratic:
+        return ridge
+    return jnp.maximum(ridge, method.unbounded * prior_ridge(problem, predictions, sizes))
+
+
+def _stationarity(problem: Problem, step: Step, is_full: Array) -> Array:
+    """Below the full rank, only a vanishing residual counts."""
+    curvatures, slopes = problem.curvatures(step.predictions), problem.slopes(step.predictions)
+    residual = ratio(problem.norm(slopes), problem.norm(curvatures * step.predictions))
+    return jnp.minimum(jnp.where(is_full, step.stationarity, 1), _FIT_MARGIN * residual)
+
+
+def _eased(share: Array, stalled: Array, fall: Array) -> Array:
+    """The vanishing ridge's next share, where the residual's norm has changed by the factor `fall`."""
+    easing = jnp.clip(jnp.sqrt(_EASING * share), _FASTEST_EASING, _SLOWEST_EASING)
+    return share * jnp.where(fall < _FAST_FALL, fall, jnp.where(stalled, easing, 1))
+
+
+_init, _step = compiled(begin), compiled(_advance)

@@ -1,31 +1,38 @@
 """One step of Gauss-Newton, with backtracking and variable projection."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ...problems.factors import Factors, add, inner, ratio, scaled
-from ...problems.operators import pull
+from ...problems.arithmetic import dot, ratio, square
+from ...problems.factors import Factors, column_sizes, inner
 from ...problems.problem import Problem
 from ..branching import select, when
-from .linear_system import block_inverse, conjugate_gradients, solve_rows
+from .linear_system import block_inverse, conjugate_gradients, row_blocks, solve_rows
 
 _MAX_PRODUCTS = 400  # in one solve by conjugate gradients
-_SHORTEST = 2.0**-12
+_SHORTEST = 2.0**-12  # share of a step, below which backtracking gives up
+# Along (U A, V inv(A)') the true curvature is twice the ridge. With it once, steps oscillate.
+_RIDGE_CURVATURE = 1.5
+# Levenberg and Marquardt's rule: damping rises fast after a failed step, and falls more slowly.
+_RISE, _FALL, _LEAST_DAMPING, _MOST_DAMPING = 8, 4, 1e-12, 1
+_SETUP_PASSES = 2  # the gradient and the row blocks
+_PROJECTED_TRIAL_PASSES = 4  # predictions, gradient, blocks, and predictions again
 
 
 class Step(NamedTuple):
     factors: Factors
     predictions: Array
     stationarity: Array  # before the step, and without the vanishing ridge
-    gain: Array  # the objective's fall, over the residual's energy
+    gain: Array  # the objective's decrease, over the residual's energy
     damping: Array
     passes: Array
 
 
 class _Trial(NamedTuple):
+    length: Array
     factors: Factors
     predictions: Array
     objective: Array
@@ -45,83 +52,86 @@ def damped_step(
     """A step on the loss plus two ridges, `lasting` and `vanishing`, with a weight per column.
 
     With `damping` above zero the step is variable projection: only the shorter factor is damped,
-    and the longer one is solved again after each move. `previous` is the last step's stationarity,
-    and `accuracy` that of the linear solve.
+    and the longer one is solved again after each move. A PSD problem has one factor, which is
+    damped. `previous` is the last step's stationarity, and `accuracy` that of the linear solve.
     """
     ridge = lasting + vanishing
-    tall = len(factors.u) >= len(factors.v)
     slopes, curvatures = problem.slopes(predictions), problem.curvatures(predictions)
-    loss_gradient = pull(problem.operator.adjoint(slopes), factors)
+    loss_gradient = problem.factor_gradient(problem.adjoint(slopes), factors)
 
     # The same damping for every angle by which the subspace may turn.
     sizes = column_sizes(factors)
     turning = damping * problem.stiffness(curvatures) * sizes.max() * ratio(sizes.max(), sizes)
-    # Along (U A, V / A') the true curvature is twice the ridge, so with it once, steps oscillate.
-    plain = 1.5 * lasting + vanishing
+    plain = _RIDGE_CURVATURE * lasting + vanishing
     damped = plain + jnp.where(sizes > 0, turning, 0)
-    diagonals = Factors(plain, damped) if tall else Factors(damped, plain)
-    precondition = block_inverse(
-        problem.operator.row_grams(curvatures, factors), diagonals, factors
-    )
+    diagonals = Factors(damped, damped)
+    if not problem.psd:
+        diagonals = diagonals._replace(**{longer_side(factors): plain})
+    inverse = block_inverse(row_blocks(problem, curvatures, factors), diagonals, factors)
+
+    def precondition(x: Factors) -> Factors:
+        return problem.tied(inverse(x))
 
     def times(x: Factors) -> Factors:
         product = problem.gauss_newton(factors, curvatures, x)
-        return add(product, 1, Factors(diagonals.u[None] * x.u, diagonals.v[None] * x.v))
+        return product + Factors(diagonals.u[None] * x.u, diagonals.v[None] * x.v)
 
-    descent = scaled(-1, add(loss_gradient, ridge[None], factors))
+    descent = -(loss_gradient + ridge[None] * factors)
     move, products = conjugate_gradients(times, precondition, descent, accuracy, _MAX_PRODUCTS)
 
-    def trial(x: Factors, y: Array) -> _Trial:
-        return _Trial(x, y, problem.value(y) + inner(x, scaled(ridge[None], x)) / 2)
+    def trial(length: Array, x: Factors, y: Array) -> _Trial:
+        return _Trial(length, x, y, problem.value(y) + inner(x, ridge[None] * x) / 2)
 
-    def shorter(carry: tuple[Array, _Trial]) -> tuple[Array, _Trial]:
-        length = carry[0] / 2
-        x = add(factors, length, move)
+    def halved(last: _Trial) -> _Trial:
+        x = problem.tied(factors + last.length / 2 * move)
         moved = x, problem.operator.measure(x)
-        return length, trial(*when(damping > 0, lambda m: resolved(problem, *m, ridge), moved))
+        if not problem.psd:
+            moved = when(damping > 0, lambda pair: resolved(problem, *pair, ridge), moved)
+        return trial(last.length / 2, *moved)
 
-    here = trial(factors, predictions)
+    here = trial(jnp.zeros_like(damping), factors, predictions)
     rounding = problem.rounding(predictions, here.objective)
     allowed = here.objective + rounding
-    length, there = lax.while_loop(
-        lambda carry: ~(carry[1].objective <= allowed) & (carry[0] > _SHORTEST),
-        shorter,
-        (jnp.full_like(allowed, 2), here._replace(objective=jnp.full_like(allowed, jnp.inf))),
+    last = lax.while_loop(
+        lambda last: ~(last.objective <= allowed) & (last.length > _SHORTEST),
+        halved,
+        here._replace(length=here.length + 2, objective=jnp.full_like(allowed, jnp.inf)),
     )
-    there = select(there.objective <= allowed, there, here)
+    there = select(last.objective <= allowed, last, here)
 
-    gradient = add(loss_gradient, lasting[None], factors)
-    stationarity = ratio(inner(gradient, precondition(gradient)), curvatures @ predictions**2)
-    stationarity = jnp.sqrt(stationarity)
-    fall = here.objective - there.objective
-    # Where the fall is lost in rounding, only a growing gradient shows that steps overshoot.
-    failed = (length < 1) | ((fall <= rounding) & (stationarity > previous))
+    gradient = loss_gradient + lasting[None] * factors
+    energy = dot(curvatures, square(predictions))
+    stationarity = jnp.sqrt(ratio(inner(gradient, precondition(gradient)), energy))
+    decrease = here.objective - there.objective
+    # Where the decrease is lost in rounding, only a growing gradient shows that steps overshoot.
+    failed = (last.length < 1) | ((decrease <= rounding) & (stationarity > previous))
+    raised = jnp.clip(_RISE * damping / last.length, _LEAST_DAMPING, _MOST_DAMPING)
+    trial_passes = jnp.where((damping > 0) & (not problem.psd), _PROJECTED_TRIAL_PASSES, 1)
     return Step(
         there.factors,
         there.predictions,
         stationarity,
-        ratio(fall, problem.norm(slopes) ** 2 / (2 * curvatures.mean())),
-        jnp.where(failed, jnp.clip(8 * damping / length, 1e-12, 1), damping / 4),
-        2 + products + (1 - jnp.log2(length)) * jnp.where(damping > 0, 4, 1),
+        gain=ratio(decrease, problem.norm(slopes) ** 2 / (2 * curvatures.mean())),
+        damping=jnp.where(failed, raised, damping / _FALL),
+        passes=_SETUP_PASSES + products + (1 - jnp.log2(last.length)) * trial_passes,
     )
 
 
-def column_sizes(factors: Factors) -> Array:
-    """The singular values, if the factors are balanced."""
-    return jnp.linalg.norm(factors.u, axis=0) * jnp.linalg.norm(factors.v, axis=0)
+def longer_side(factors: Factors) -> Literal["u", "v"]:
+    return "u" if len(factors.u) >= len(factors.v) else "v"
 
 
 def resolved(
     problem: Problem, factors: Factors, predictions: Array, ridge: Array
 ) -> tuple[Factors, Array]:
     """A Newton step on the longer factor alone; exact for squared loss on sampled entries."""
-    side = "u" if len(factors.u) >= len(factors.v) else "v"
-    curvatures = problem.curvatures(predictions)
-    gradient = pull(problem.operator.adjoint(problem.slopes(predictions)), factors)
-    gradient = getattr(add(gradient, ridge[None], factors), side)
-    grams = getattr(problem.operator.row_grams(curvatures, factors), side)
-    move = -solve_rows(grams, ridge, gradient)[0]
+    side, curvatures = longer_side(factors), problem.curvatures(predictions)
+    gradient = problem.factor_gradient(problem.adjoint(problem.slopes(predictions)), factors)
+    gradient = getattr(gradient + ridge[None] * factors, side)
+    blocks = getattr(row_blocks(problem, curvatures, factors), side)
+    move, _ = solve_rows(blocks, ridge, -gradient)
     change = problem.operator.measure(factors._replace(**{side: move}))
-    length = ratio(-jnp.vdot(gradient, move), curvatures @ change**2 + (move**2 @ ridge).sum())
+    curvature = dot(curvatures, square(change)) + (square(move) @ ridge).sum()
+    length = ratio(-dot(gradient, move), curvature)
     moved = factors._replace(**{side: getattr(factors, side) + length * move})
     return moved, predictions + length * change

@@ -5,8 +5,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from ...problems.factors import Factors, ratio
+from ...problems.arithmetic import dagger, dot, ratio, square
+from ...problems.factors import Factors
 from ...problems.problem import Problem
+
+_ADDED_ENERGY = 0.5  # of the mean, so that a row with next to none is not weighed up without bound
 
 
 def new_component(
@@ -18,33 +21,30 @@ def new_component(
     heaviest row, so rows and columns are first weighed down by their own energy.
     """
     slopes = problem.slopes(predictions)
-    gradient = problem.operator.adjoint(ratio(slopes, problem.norm(slopes)))
-    ones = Factors(*(jnp.ones_like(x[:, :1]) for x in factors))
-    energies = problem.operator.row_grams(slopes**2, ones)
-    row_weight, col_weight = (lax.rsqrt(ratio(x, x.mean()) + 0.5) for x in energies)
+    gradient = problem.adjoint(ratio(slopes, problem.norm(slopes)))
+    energies = problem.line_sums(square(slopes))
+    row_weight, col_weight = (lax.rsqrt(ratio(x, x.mean()) + _ADDED_ENERGY) for x in energies)
     u, v = (_unit(x) for x in factors)
 
     def sweep(_: int, pair: Factors) -> Factors:
         left = row_weight * gradient.times(col_weight * pair.v)
-        left = _unit(left - u @ (u.T @ left))
+        left = _unit(left - u @ (dagger(u) @ left))
         right = col_weight * gradient.transposed_times(row_weight * left)
-        return Factors(-left, _unit(right - v @ (v.T @ right)))
+        return Factors(-left, _unit(right - v @ (dagger(v) @ right)))
 
-    guess = Factors(ones.u, jax.random.normal(key, ones.v.shape, problem.dtype))
+    guess = problem.zero_factors(1)._replace(v=jax.random.normal(key, (len(v), 1), problem.dtype))
     pair = lax.fori_loop(0, sweeps, sweep, guess)
     direction = problem.operator.measure(pair)
-    length = ratio(-slopes @ direction, problem.curvatures(predictions) @ direction**2)
+    curvature = dot(problem.curvatures(predictions), square(direction))
+    length = ratio(-dot(slopes, direction), curvature)
     if not problem.is_quadratic:  # Newton's step can overshoot by far, as into exp(large counts)
         here = problem.value(predictions)
-        length = lax.while_loop(
-            lambda t: (
-                ~(problem.value(predictions + t * direction) <= here)
-                & (abs(t) > 0)
-                & jnp.isfinite(t)
-            ),
-            lambda t: t / 2,
-            length,
-        )
+
+        def overshoots(t: Array) -> Array:
+            rises = ~(problem.value(predictions + t * direction) <= here)
+            return rises & (abs(t) > 0) & jnp.isfinite(t)
+
+        length = lax.while_loop(overshoots, lambda t: t / 2, length)
     root = jnp.sqrt(abs(length))
     return Factors(jnp.sign(length) * root * pair.u, root * pair.v), length * direction
 

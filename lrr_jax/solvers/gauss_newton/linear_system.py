@@ -1,57 +1,93 @@
 """Solving with the Gauss-Newton matrix: its row blocks precondition conjugate gradients."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
 from ... import kernels
-from ...problems.factors import Factors, add, inner, ratio, scaled
+from ...problems.arithmetic import as_complex, as_real, ratio
+from ...problems.factors import Factors, inner
+from ...problems.problem import Problem
 
 Operation = Callable[[Factors], Factors]
 
+# A row with fewer observations than the rank has a singular block. `invert` lifts the diagonal only
+# by rounding error, which would leave steps of that error's reciprocal along the null space.
+_LIFT = 100  # epsilons
+
+
+def row_blocks(problem: Problem, curvatures: Array, factors: Factors) -> Factors:
+    """The diagonal blocks of the Gauss-Newton matrix, packed: one for each row of U and V.
+
+    A complex row counts as 2r real numbers. Re(u v') and Im(u v') are their inner products with
+    v and with i v, so its block is the sum of two real ones.
+    """
+    if not problem.is_complex:
+        return problem.operator.row_grams(curvatures, factors)
+    real, imaginary = (Factors(*map(as_real, x)) for x in (factors, 1j * factors))
+    row_grams = problem.operator.row_grams
+    return row_grams(curvatures, real) + row_grams(curvatures, imaginary)
+
 
 def solve_rows(
-    grams: Float[Array, "d packed"], diagonal: Float[Array, " r"], rhs: Float[Array, "d r"]
-) -> tuple[Float[Array, "d r"], Float[Array, "d packed"]]:
-    """For each row, the solution and the inverse of its Gram matrix plus `diagonal`."""
+    blocks: Float[Array, "d packed"], diagonal: Float[Array, " r"], rhs: Inexact[Array, "d r"]
+) -> tuple[Inexact[Array, "d r"], Float[Array, "d packed"]]:
+    """For each row, the solution and the inverse of its block plus `diagonal`."""
+    if jnp.iscomplexobj(rhs):
+        solution, inverses = solve_rows(blocks, jnp.tile(diagonal, 2), as_real(rhs))
+        return as_complex(solution), inverses
     on_diagonal = kernels.pack(jnp.eye(len(diagonal), dtype=bool))[None]
-    grams = grams + kernels.pack(jnp.diag(diagonal))[None]
-    # A row with fewer observations than the rank has a singular block.
-    lifted = jnp.where(grams > 0, grams * (1 + 100 * jnp.finfo(grams.dtype).eps), 1)
-    return kernels.invert(jnp.where(on_diagonal, lifted, grams), jnp.zeros_like(grams[0]), rhs)[:2]
+    blocks = blocks + kernels.pack(jnp.diag(diagonal))[None]
+    lifted = jnp.where(blocks > 0, blocks * (1 + _LIFT * jnp.finfo(blocks.dtype).eps), 1)
+    nothing = jnp.zeros_like(blocks[0])
+    solution, inverses, _ = kernels.invert(jnp.where(on_diagonal, lifted, blocks), nothing, rhs)
+    return solution, inverses
 
 
-def block_inverse(grams: Factors, diagonals: Factors, like: Factors) -> Operation:
-    u, v = (
-        kernels.unpack(solve_rows(*side)[1]) for side in zip(grams, diagonals, like, strict=True)
-    )
-    return lambda x: Factors((u * x.u[:, None]).sum(2), (v * x.v[:, None]).sum(2))
+def block_inverse(blocks: Factors, diagonals: Factors, like: Factors) -> Operation:
+    def times_inverse(blocks: Array, diagonal: Array, like: Array) -> Callable[[Array], Array]:
+        _, packed = solve_rows(blocks, diagonal, like)
+        inverses = kernels.unpack(packed)
+        if jnp.iscomplexobj(like):
+            return lambda x: as_complex((inverses * as_real(x)[:, None]).sum(2))
+        return lambda x: (inverses * x[:, None]).sum(2)
+
+    for_u, for_v = map(times_inverse, blocks, diagonals, like)
+    return lambda x: Factors(for_u(x.u), for_v(x.v))
+
+
+class _Iteration(NamedTuple):
+    solution: Factors
+    residual: Factors
+    direction: Factors
+    size: Array  # the residual's squared norm, under the preconditioner
+    products: Array
 
 
 def conjugate_gradients(
     times: Operation, precondition: Operation, rhs: Factors, tolerance: Array, limit: int
 ) -> tuple[Factors, Array]:
     """An approximate solution, and the number of products that it took."""
-    Carry = tuple[Factors, Factors, Factors, Array, Array]
 
-    def step(carry: Carry) -> Carry:
-        solution, residual, direction, size, count = carry
-        product = times(direction)
-        curvature = inner(direction, product)
-        length = jnp.where(curvature > 0, size / curvature, 0)
-        residual = add(residual, -length, product)
-        shaped = precondition(residual)
-        new_size = jnp.where(curvature > 0, inner(residual, shaped), 0)
-        onward = add(shaped, ratio(new_size, size), direction)
-        return add(solution, length, direction), residual, onward, new_size, count + 1
+    def step(old: _Iteration) -> _Iteration:
+        product = times(old.direction)
+        curvature = inner(old.direction, product)
+        length = jnp.where(curvature > 0, old.size / curvature, 0)
+        residual = old.residual - length * product
+        preconditioned = precondition(residual)
+        size = jnp.where(curvature > 0, inner(residual, preconditioned), 0)
+        direction = preconditioned + ratio(size, old.size) * old.direction
+        solution = old.solution + length * old.direction
+        return _Iteration(solution, residual, direction, size, old.products + 1)
+
+    def unfinished(state: _Iteration) -> Array:
+        return (state.size > tolerance**2 * size) & (state.products < limit)
 
     direction = precondition(rhs)
     size = inner(rhs, direction)
-    solution, *_, count = lax.while_loop(
-        lambda carry: (carry[3] > tolerance**2 * size) & (carry[4] < limit),
-        step,
-        (scaled(0, rhs), rhs, direction, size, jnp.zeros_like(size)),
-    )
-    return solution, count
+    first = _Iteration(0 * rhs, rhs, direction, size, jnp.zeros_like(size))
+    last = lax.while_loop(unfinished, step, first)
+    return last.solution, last.products

@@ -3,20 +3,21 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ...problems.factors import ratio
+from ...problems.arithmetic import ratio, real
 from ...problems.problem import Problem
 
 _CLEAR = 2  # noise edges: a fit to noise starts near 0.7, and a component above this needs no ridge
 _HEAVIEST = 1.5  # ridge, over the noise's spectral norm: enough to keep a component at zero
+_FAR = 1e6  # times the largest value: a loss that still falls there has no minimum
 _LEAST_LEFT = 0.1  # the share of the observations that is taken to be left for the noise
 
 
 def unbounded_share(problem: Problem) -> Array:
     """The share of observations whose loss falls for ever in one direction, as a sign's does."""
     if problem.is_quadratic:
-        return jnp.zeros((), problem.dtype)
-    far = jnp.full_like(problem.values, 1e6 * (1 + abs(problem.values).max()))
-    bounded = (problem.slopes(-far) < 0) & (problem.slopes(far) > 0)
+        return jnp.zeros((), problem.real_dtype)
+    far = jnp.full_like(problem.values, _FAR * (1 + abs(problem.values).max()))
+    bounded = (real(problem.slopes(-far)) < 0) & (real(problem.slopes(far)) > 0)
     return jnp.where(bounded, 0, problem.weights).sum() / problem.weights.sum()
 
 
@@ -51,5 +52,5 @@ def within_noise(problem: Problem, predictions: Array, size: Array, rank: int) -
 
 def _undone(problem: Problem, rank: Array | int) -> Array:
     """The factor by which a fit of this rank has shrunk the noise in its residual."""
-    left = 1 - rank * (float(sum(problem.shape)) - rank) / problem.count
+    left = 1 - problem.unknowns(jnp.asarray(rank, problem.real_dtype)) / problem.count
     return jnp.maximum(left, _LEAST_LEFT) ** -0.5

@@ -1,0 +1,79 @@
+"""Problems beyond the paper's three, each as a user would write it. Arrays in, a problem out."""
+
+import itertools
+from functools import reduce
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import lrr_jax as lrr
+
+# Rows are the eigenvectors for +1 and for -1.
+_PAULI_BASES = {
+    "X": np.array([[1, 1], [1, -1]]) / 2**0.5,
+    "Y": np.array([[1, 1j], [1, -1j]]) / 2**0.5,
+    "Z": np.eye(2),
+}
+
+
+def quadratic_form(factors: lrr.Factors, vectors: jax.Array) -> jax.Array:
+    """a' X a, for one vector a or for each of several."""
+    return jnp.sum((vectors.conj() @ factors.u) * (vectors.conj() @ factors.v).conj(), axis=-1)
+
+
+def squared_distance(factors: lrr.Factors, pair: jax.Array) -> jax.Array:
+    i, j = pair
+    return (factors.u[i] - factors.u[j]) @ (factors.v[i] - factors.v[j])
+
+
+def phase_retrieval(
+    seed: int, length: int, count: int, is_complex: bool = False
+) -> tuple[lrr.Problem, np.ndarray]:
+    """`count` intensities of a Gaussian signal, and the signal as one column."""
+    real, imaginary = np.random.default_rng(seed).standard_normal((2, count + 1, length))
+    draws = real + 1j * imaginary if is_complex else real
+    signal, vectors = draws[0], draws[1:]
+    intensities = abs(vectors.conj() @ signal) ** 2
+    shape = (length, length)
+    return lrr.measurements(quadratic_form, vectors, intensities, shape, psd=True), signal[:, None]
+
+
+def distances(seed: int, points: np.ndarray, each: int) -> lrr.Problem:
+    """The squared distances from each point to `each` others, drawn at random."""
+    rng, count = np.random.default_rng(seed), len(points)
+    first = np.arange(count).repeat(each)
+    second = (first + rng.integers(1, count, len(first))) % count
+    values = np.sum((points[first] - points[second]) ** 2, axis=1)
+    pairs = np.column_stack([first, second])
+    return lrr.measurements(squared_distance, pairs, values, (count, count), psd=True)
+
+
+def aligned_error(found: np.ndarray, truth: np.ndarray, centred: bool = False) -> float:
+    """The relative error up to a rotation or a phase, and if `centred` up to a shift too."""
+    if centred:
+        found, truth = found - found.mean(0), truth - truth.mean(0)
+    a, _, b = np.linalg.svd(found.conj().T @ truth)
+    return float(np.linalg.norm(found @ a @ b - truth) / np.linalg.norm(truth))
+
+
+def tomography(counts: np.ndarray) -> lrr.Problem:
+    """A density matrix, from the outcomes of each Pauli setting in the order XX...X to ZZ...Z."""
+    size = counts.shape[1]
+    settings = itertools.product(_PAULI_BASES.values(), repeat=size.bit_length() - 1)
+    vectors = np.array([reduce(np.kron, bases) for bases in settings])
+    frequencies = counts / counts.sum(1, keepdims=True)
+    return lrr.measurements(quadratic_form, vectors, frequencies, (size, size), psd=True)
+
+
+def fidelity(factor: np.ndarray, state: np.ndarray) -> float:
+    """Of the density matrix that is in proportion to U U', with a pure state."""
+    overlap = np.sum(abs(state.conj() @ factor) ** 2)
+    return float(overlap / np.sum(abs(factor) ** 2) / np.sum(abs(state) ** 2))
+
+
+def corrupted(seed: int, values: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
+    """`values` with this share replaced by uniform draws from their range, and which those are."""
+    rng = np.random.default_rng([seed, 1])
+    wrong = rng.permutation(len(values)) < share * len(values)
+    return np.where(wrong, rng.uniform(values.min(), values.max(), len(values)), values), wrong

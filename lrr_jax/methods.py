@@ -1,0 +1,100 @@
+"""Every solver as `init` and `step` over a typed state, for loops of your own.
+
+Each function here takes the arguments of the solver of that name, but for those of a run: `start`,
+`max_passes`, `tolerance`, `metric` and `mesh`. It returns a pytree whose `init` and `step` are
+compiled. With the same key and options, the steps are those that the solver takes.
+"""
+
+from typing import Any, Literal
+
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+from jaxtyping import PRNGKeyArray
+
+from .problems.checks import check_key
+from .problems.problem import Problem, check_problem
+from .solvers.compiling import compiled
+from .solvers.first_order import descent, gradients
+from .solvers.first_order import initialize as algorithm_2
+from .solvers.first_order.descent import Descent
+from .solvers.first_order.estimator import Estimator
+from .solvers.first_order.initialize import Initialization
+from .solvers.first_order.settings import descent_settings, optimizer_settings
+from .solvers.gauss_newton import solve as restarted
+from .solvers.gauss_newton.attempt import GaussNewton
+from .solvers.gauss_newton.restarts import Search
+from .solvers.loop import run
+from .solvers.method import State
+
+__all__ = [
+    "State",
+    "descend",
+    "gauss_newton",
+    "gradient_descent",
+    "initialize",
+    "minimize",
+    "run",
+    "solve",
+    "svrg",
+]
+
+_descent, _search = compiled(descent.bind), compiled(restarted.bind)
+_initialization = compiled(algorithm_2.bind, static_argnums=(0,))
+
+
+def svrg(
+    key: PRNGKeyArray,
+    problem: Problem,
+    *,
+    correction: Literal["paper", "snapshot"] = "paper",
+    **options: Any,
+) -> Descent:
+    """Algorithm 1. `init(start)` gives a `State`, and `step(state)` takes one epoch."""
+    return descend(key, problem, gradients.svrg(correction), **options)
+
+
+def descend(key: PRNGKeyArray, problem: Problem, estimator: Estimator, **options: Any) -> Descent:
+    """The same with any gradient estimator."""
+    key, size = check_key(key), check_problem(problem).size
+    return _descent(descent_settings(size, problem.shape, estimator, **options), key, problem)
+
+
+def gradient_descent(problem: Problem, **options: Any) -> Descent:
+    """`init(start)` gives a `State`, and `step(state)` takes one step."""
+    size, estimator = check_problem(problem).size, gradients.full_gradient()
+    return _descent(descent_settings(size, problem.shape, estimator, **options), None, problem)
+
+
+def minimize(
+    key: PRNGKeyArray, problem: Problem, optimizer: optax.GradientTransformation, **options: Any
+) -> Descent:
+    """An optax optimizer. `init(start)` gives a `State`, and `step(state)` takes one epoch."""
+    key, size = check_key(key), check_problem(problem).size
+    return _descent(optimizer_settings(size, problem.shape, optimizer, **options), key, problem)
+
+
+def initialize(
+    problem: Problem, rank: int, *, step_size: ArrayLike | None = None
+) -> Initialization:
+    """Algorithm 2. `init()` takes the first step from zero; the state has `factors`."""
+    rank, step_size = algorithm_2.checked_options(problem, rank, step_size)
+    return _initialization(rank, problem, step_size)
+
+
+def gauss_newton(
+    key: PRNGKeyArray, problem: Problem, rank: int, *, ridge: ArrayLike | None = None
+) -> GaussNewton:
+    """`init()` or `init(start)` gives a `State`, and `step(state)` takes one damped step."""
+    search = solve(key, problem, rank, ridge=ridge)
+    _, run_key = search.keys(0)
+    return search.method(run_key, against_noise=jnp.array(False))
+
+
+def solve(key: PRNGKeyArray, problem: Problem, rank: int, **options: Any) -> Search:
+    """`step(state)` makes one attempt, until `state.finished`; then call `result(state)`.
+
+    As a step is a whole run, this takes all the options of `lrr.solve`.
+    """
+    key = check_key(key)
+    return _search(problem, key, None, restarted.search_options(problem, rank, **options))

@@ -1,0 +1,258 @@
+"""The first-order solvers, each as one compiled program from a start to a `Result`."""
+
+from typing import Literal
+
+import optax
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+from jaxtyping import PRNGKeyArray
+
+from ...problems.checks import check_key, positive
+from ...problems.factors import Factors
+from ...problems.losses import as_pytree
+from ...problems.problem import Problem, check_problem
+from ..loop import repeat, report
+from ..options import Metric, Stopping, checked_start, checked_stopping
+from ..result import Result
+from ..sharding import on_mesh, total_size
+from . import gradients
+from .descent import Settings, begin, bind
+from .estimator import Estimator
+from .projections import Projection
+from .settings import descent_settings, optimizer_settings
+from .step_rules import Schedule
+
+_SLACK = 1e-9  # so that rounding takes no epoch off a budget that is a whole number of them
+
+
+def svrg(
+    key: PRNGKeyArray,
+    problem: Problem,
+    start: Factors,
+    *,
+    step_size: ArrayLike | Schedule | None = None,
+    batch_size: int | None = None,
+    inner_steps: int | None = None,
+    correction: Literal["paper", "snapshot"] = "paper",
+    snapshot: Literal["last", "random"] = "last",
+    precondition: bool = False,
+    projection: Projection | None = None,
+    ridge: ArrayLike = 0.0,
+    max_passes: float = 3000,
+    tolerance: ArrayLike | None = None,
+    metric: Metric | None = None,
+    mesh: Mesh | None = None,
+) -> Result:
+    """Algorithm 1 of Wang, Zhang and Gu (2017), as one compiled program.
+
+    Args:
+        key: draws the batches and their order.
+        start: the first snapshot, as from `initialize`.
+        step_size: eta, held fixed, or a function of the number of inner steps taken, such as an
+            optax schedule. By default it is estimated, then adapted after each epoch.
+        batch_size: b. By default about d1 + d2, within N / 32 and N / 4.
+        inner_steps: m. By default twice the number of batches.
+        correction: `"paper"` multiplies the snapshot's gradient by the current factors;
+            `"snapshot"` by the snapshot's, as plain SVRG does, which is cheaper for large N.
+        snapshot: which inner iterate starts the next epoch. The theorem covers `"random"`.
+        precondition: scale each factor's step by the other's inverse Gram matrix.
+        projection: `row_norm_ball(radius)`, or any function from `Factors` to `Factors`.
+        ridge: adds `ridge / 2 * (|U|^2 + |V|^2)` to the objective.
+        max_passes: the budget. An epoch costs 1 + m b / N passes, and at least one is run.
+        tolerance: on the relative gradient; 1e-10 in float64, 3e-7 in float32. The number 0
+            spends the whole budget and lets `jax.grad` through; the status is that of the last
+            iterate, at the default tolerance.
+        metric: a function of the factors, recorded in `history.metric` after each epoch.
+        mesh: spreads the observations over these devices.
+
+    Returns:
+        A `Result`, with the last snapshot as its factors.
+
+    >>> import jax, lrr_jax as lrr
+    >>> problem, truth = lrr.random_completion(jax.random.key(0), (20, 15), 1, 200)
+    >>> bool(svrg(jax.random.key(1), problem, lrr.initialize(problem, 1)).exact)
+    True
+    """
+    return descend(
+        key,
+        problem,
+        start,
+        gradients.svrg(correction),
+        step_size=step_size,
+        batch_size=batch_size,
+        inner_steps=inner_steps,
+        snapshot=snapshot,
+        precondition=precondition,
+        projection=projection,
+        ridge=ridge,
+        max_passes=max_passes,
+        tolerance=tolerance,
+        metric=metric,
+        mesh=mesh,
+    )
+
+
+def descend(
+    key: PRNGKeyArray,
+    problem: Problem,
+    start: Factors,
+    estimator: Estimator,
+    *,
+    step_size: ArrayLike | Schedule | None = None,
+    batch_size: int | None = None,
+    inner_steps: int | None = None,
+    snapshot: Literal["last", "random"] = "last",
+    precondition: bool = False,
+    projection: Projection | None = None,
+    ridge: ArrayLike = 0.0,
+    max_passes: float = 3000,
+    tolerance: ArrayLike | None = None,
+    metric: Metric | None = None,
+    mesh: Mesh | None = None,
+) -> Result:
+    """Algorithm 1 with another estimate of the gradient in its inner steps.
+
+    Args:
+        estimator: one from `lrr.estimators`, or an `Estimator` of your own. An epoch costs
+            `1 + estimator.reads * m b / N` passes. The other arguments are those of `svrg`.
+
+    Returns:
+        A `Result`.
+
+    >>> import jax, lrr_jax as lrr
+    >>> problem, truth = lrr.random_completion(jax.random.key(0), (20, 15), 1, 200)
+    >>> start = lrr.initialize(problem, 1)
+    >>> bool(descend(jax.random.key(1), problem, start, lrr.estimators.saga()).exact)
+    True
+    """
+    key, size = check_key(key), total_size(check_problem(problem), mesh)
+    settings = descent_settings(
+        size,
+        problem.shape,
+        estimator,
+        step_size=step_size,
+        batch_size=batch_size,
+        inner_steps=inner_steps,
+        snapshot=snapshot,
+        precondition=precondition,
+        projection=projection,
+        ridge=ridge,
+    )
+    return _solved(settings, key, problem, start, max_passes, tolerance, metric, mesh)
+
+
+def gradient_descent(
+    problem: Problem,
+    start: Factors,
+    *,
+    step_size: ArrayLike | Schedule | None = None,
+    precondition: bool = False,
+    projection: Projection | None = None,
+    ridge: ArrayLike = 0.0,
+    max_passes: float = 3000,
+    tolerance: ArrayLike | None = None,
+    metric: Metric | None = None,
+    mesh: Mesh | None = None,
+) -> Result:
+    """The paper's baseline: projected gradient descent on (3.3), one pass a step.
+
+    Args:
+        start: as from `initialize`. The other arguments are those of `svrg`.
+
+    Returns:
+        A `Result`.
+
+    >>> import jax, lrr_jax as lrr
+    >>> problem, truth = lrr.random_completion(jax.random.key(0), (20, 15), 1, 200)
+    >>> bool(gradient_descent(problem, lrr.initialize(problem, 1)).exact)
+    True
+    """
+    settings = descent_settings(
+        check_problem(problem).size,
+        problem.shape,
+        gradients.full_gradient(),
+        step_size=step_size,
+        precondition=precondition,
+        projection=projection,
+        ridge=ridge,
+    )
+    return _solved(settings, None, problem, start, max_passes, tolerance, metric, mesh)
+
+
+def minimize(
+    key: PRNGKeyArray,
+    problem: Problem,
+    start: Factors,
+    optimizer: optax.GradientTransformation,
+    *,
+    estimator: Estimator | None = None,
+    batch_size: int | None = None,
+    inner_steps: int | None = None,
+    projection: Projection | None = None,
+    ridge: ArrayLike = 0.0,
+    max_passes: float = 3000,
+    tolerance: ArrayLike | None = None,
+    metric: Metric | None = None,
+    mesh: Mesh | None = None,
+) -> Result:
+    """Any optax optimizer on (3.3), with exact gradients or with any estimator's.
+
+    Args:
+        optimizer: such as `optax.lbfgs()`. Each optimizer object compiles once, so keep it.
+        estimator: as for `descend`, whose defaults then hold for the batches. Without one, the
+            gradients are exact, or with a `batch_size` those of minibatches; an iteration is one
+            pass's worth of steps. The other arguments are those of `svrg`.
+
+    Returns:
+        A `Result`, whose passes include what a line search has read.
+
+    >>> import jax, lrr_jax as lrr
+    >>> problem, truth = lrr.random_completion(jax.random.key(0), (20, 15), 1, 200)
+    >>> start = lrr.initialize(problem, 1)
+    >>> bool(minimize(jax.random.key(1), problem, start, optax.sgd(0.01, momentum=0.5)).exact)
+    True
+    """
+    key, size = check_key(key), total_size(check_problem(problem), mesh)
+    settings = optimizer_settings(
+        size,
+        problem.shape,
+        optimizer,
+        estimator=estimator,
+        batch_size=batch_size,
+        inner_steps=inner_steps,
+        projection=projection,
+        ridge=ridge,
+    )
+    return _solved(settings, key, problem, start, max_passes, tolerance, metric, mesh)
+
+
+def _solved(
+    settings: Settings,
+    key: PRNGKeyArray | None,
+    problem: Problem,
+    start: Factors,
+    max_passes: float,
+    tolerance: ArrayLike | None,
+    metric: Metric | None,
+    mesh: Mesh | None,
+) -> Result:
+    positive("max_passes", max_passes)
+    stopping, metric = checked_stopping(problem, tolerance), as_pytree(metric, "metric")
+    operands = settings, key, checked_start(problem, start), stopping, metric
+    return on_mesh(mesh, _program, (float(max_passes),), problem, *operands)
+
+
+def _program(
+    max_passes: float,
+    problem: Problem,
+    settings: Settings,
+    key: PRNGKeyArray | None,
+    start: Factors,
+    stopping: Stopping,
+    metric: Metric | None,
+) -> Result:
+    method = bind(settings, key, problem)
+    epochs = max(1, int((max_passes - settings.first_passes) / settings.epoch_passes + _SLACK))
+    first = begin(method, start)
+    run = repeat(method, first, epochs, stopping, metric, lambda state: state.passes < max_passes)
+    return report(method.problem, run)

@@ -1,0 +1,94 @@
+"""A method is `init` and `step` over a typed state. `loop.py` runs any of them."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
+
+import jax
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from ..problems.factors import Factors
+from ..problems.problem import Problem
+from .units import Units
+
+
+def static(**options: Any) -> Any:
+    """A field of a registered dataclass that shapes the program, and is not traced."""
+    return field(metadata={"static": True}, **options)
+
+
+class Iterate(NamedTuple):
+    """What every method knows of its current factors, in the solver's units."""
+
+    factors: Factors
+    predictions: Inexact[Array, "n ..."]
+    objective: Float[Array, ""]
+    stationarity: Float[Array, ""]  # free of units, so that one tolerance serves every problem
+    slope_norm: Float[Array, ""]
+    ridge: Float[Array, "*rank"]  # the one in the objective
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class State:
+    """Where a run stands: a pytree of arrays, from which it goes on exactly as it would have.
+
+    Attributes:
+        factors, objective: those of the last iterate, in your units.
+        stationarity: what a run compares with its `tolerance`.
+        iteration: the steps taken since `init`; for Algorithm 1, the epochs.
+        passes: the observations read since then, over N.
+    """
+
+    iterate: Iterate
+    units: Units
+    iteration: Int[Array, ""]
+    passes: Float[Array, ""]
+
+    @property
+    def factors(self) -> Factors:
+        scale = self.units.factor[..., None, None]  # a stack of states has a unit for each
+        return self.iterate.factors * scale
+
+    @property
+    def objective(self) -> Float[Array, ""]:
+        return self.units.objective(self.iterate.objective)
+
+    @property
+    def stationarity(self) -> Float[Array, ""]:
+        return self.iterate.stationarity
+
+    def replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+    def __repr__(self) -> str:
+        shown = f"iteration={self.iteration}, passes={self.passes}"
+        return f"{type(self).__name__}({shown}, stationarity={self.stationarity})"
+
+
+S = TypeVar("S", bound=State)
+
+
+class Method(Protocol[S]):
+    """A pytree that holds a problem, a key and options, and says how to move."""
+
+    @property
+    def problem(self) -> Problem:
+        """In the solver's units."""
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether it picks its own steps, so that a stall will not pass by itself."""
+
+    @property
+    def constrained(self) -> bool:
+        """Whether the factors are kept in a feasible set, and so cannot run away."""
+
+    def init(self, start: Factors) -> S:
+        """The state at `start`, which is in the caller's units."""
+
+    def step(self, state: S) -> S:
+        """One iteration."""
+
+    def can_move(self, state: S) -> Bool[Array, ""]:
+        """False at a start that the method could never leave, although it is no solution."""
