@@ -165,10 +165,14 @@ def repeat(
     )
 
 
-def report(problem: Problem, run: Run[S]) -> Result:
-    """The run in the caller's units, with what the observations leave undetermined."""
+def report(problem: Problem, run: Run[S], spare: int = 0) -> Result:
+    """The run in the caller's units, with what the observations leave undetermined.
+
+    They must be enough for a rank that is higher by `spare`.
+    """
     found, state = run.findings, run.state
-    counted = lax.stop_gradient(problem).support(found.rank, state.iterate.factors.u.shape[1])
+    ranks = found.rank + spare, state.iterate.factors.u.shape[1] + spare
+    counted = lax.stop_gradient(problem).support(*ranks)
     rows, cols = counted.short_rows | found.hidden_rows, counted.short_cols | found.hidden_cols
     return Result(
         problem.tied(state.factors),

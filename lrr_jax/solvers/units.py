@@ -13,8 +13,8 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from ..problems import losses
 from ..problems.factors import Factors
-from ..problems.losses import in_units
 from ..problems.problem import Problem
 
 # Coarse, so that the paper's problems, whose curvature lies within 1/8 and 8, keep its regulariser.
@@ -42,19 +42,28 @@ class Units(NamedTuple):
 
 
 def normalised(problem: Problem) -> tuple[Problem, Units]:
-    """The problem in its own units, which come from a Newton step from zero."""
+    """The problem in its own units, and those."""
+    units = units_of(problem)
+    return in_units(problem, units), units
+
+
+def units_of(problem: Problem) -> Units:
+    """From a Newton step from zero."""
     fixed, zeros = jax.lax.stop_gradient(problem), jnp.zeros_like(problem.values)
     stiffness = fixed.stiffness(fixed.curvatures(zeros))
     slope = fixed.total(jnp.sum(abs(fixed.slopes(zeros)) / fixed.operator.volume))
     entry = slope * jnp.sqrt(fixed.operator.gain).astype(problem.real_dtype) / stiffness
-    units = Units(_nearest_power(2.0, jnp.sqrt(entry)), _nearest_power(_CURVATURE_STEP, stiffness))
+    return Units(_nearest_power(2.0, jnp.sqrt(entry)), _nearest_power(_CURVATURE_STEP, stiffness))
 
+
+def in_units(problem: Problem, units: Units) -> Problem:
     unit = units.factor**2
     if problem.is_quadratic:
         loss, scale = problem.loss, problem.scale / units.curvature
     else:
-        loss, scale = Partial(in_units, problem.loss, unit), problem.scale / units.ridge / unit
-    return dataclasses.replace(problem, values=problem.values / unit, loss=loss, scale=scale), units
+        loss = Partial(losses.in_units, problem.loss, unit)
+        scale = problem.scale / units.ridge / unit
+    return dataclasses.replace(problem, values=problem.values / unit, loss=loss, scale=scale)
 
 
 def _nearest_power(base: float, size: Array) -> Array:

@@ -18,7 +18,7 @@ from ..options import checked_start
 from ..units import Units
 from .damped_step import Step, damped_step
 from .growth import new_component
-from .lifting import lifted_start
+from .lifting import Reweighting, lifted_start
 from .ridges import noise_ridge, prior_ridge, within_noise
 
 # The vanishing ridge, as a share of the spectral norm that noise of the residual's size has.
@@ -45,7 +45,7 @@ class GaussNewtonState(State):
     share: Float[Array, ""]  # of the vanishing ridge
     damping: Float[Array, ""]  # zero until a step fails
     eased: Bool[Array, ""]  # whether progress at full rank has stalled yet
-    is_from_zero: Bool[Array, ""]
+    is_own_start: Bool[Array, ""]  # from zero or lifted, so that its early sizes mean something
     weakest: Float[Array, ""]  # the last component's size before it could run away, or NaN
     futile: Bool[Array, ""]  # whether all that is left to gain is a closer fit to noise
 
@@ -67,7 +67,7 @@ class GaussNewton:
     constrained = False
 
     def init(self, start: Factors | None = None) -> GaussNewtonState:
-        """The state at `start`. Without one the rank grows from zero, or if PSD is cut from above."""
+        """The state at `start`. Without one, the rank grows from zero or from a lifted start."""
         if start is not None:
             start = self.units.inward(checked_rank(checked_start(self.problem, start), self.rank))
         return _init(self, start)
@@ -87,29 +87,31 @@ def checked_rank(start: Factors, rank: int) -> Factors:
     return start
 
 
-def begin(method: GaussNewton, start: Factors | None) -> GaussNewtonState:
-    """`start` is in the solver's units."""
+def begin(
+    method: GaussNewton, start: Factors | None, reweighted: Reweighting | None = None
+) -> GaussNewtonState:
+    """`start` is in the solver's units, and `reweighted` is for `lifted_start`."""
     problem, one = method.problem, jnp.ones((), method.problem.real_dtype)
-    passes, weakest = 0 * one, jnp.nan * one
-    if start is None and problem.psd:
-        start, passes = lifted_start(method.key, problem, method.rank)
-        weakest = column_sizes(start).min()
+    passes, is_lifted = 0 * one, start is None and problem.psd
+    if is_lifted:
+        start, passes = lifted_start(method.key, problem, method.rank, reweighted)
     elif start is None:
         start = problem.zero_factors(method.rank)
-    grows, ridge = (inner(start, start) == 0) & (not problem.psd), _given_ridge(method)
+    is_zero, ridge = inner(start, start) == 0, _given_ridge(method)
+    in_use = column_sizes(start) > 0 if is_lifted else jnp.full(method.rank, ~is_zero)
     iterate = iterate_at(problem, start, problem.operator.measure(start), ridge, one)
     return GaussNewtonState(
         iterate._replace(stationarity=jnp.where(iterate.slope_norm + ridge.sum() == 0, 0, one)),
         method.units,
         jnp.int32(0),
         passes,
-        components=jnp.where(grows, 0, method.rank).astype(jnp.int32),
-        grows=grows,
-        share=one * jnp.where(grows, _GROWING_SHARE, _STARTED_SHARE),
-        damping=one * jnp.where(grows, 0, _STARTED_DAMPING),
+        components=in_use.sum(dtype=jnp.int32),
+        grows=is_zero,
+        share=one * jnp.where(in_use.all(), _STARTED_SHARE, _GROWING_SHARE),
+        damping=one * jnp.where(is_zero, 0, _STARTED_DAMPING),
         eased=jnp.array(False),
-        is_from_zero=grows,
-        weakest=weakest,
+        is_own_start=is_zero | is_lifted,
+        weakest=jnp.nan * one,
         futile=jnp.array(False),
     )
 
@@ -122,11 +124,10 @@ def iterate_at(
     return Iterate(factors, predictions, objective, stationarity, slope_norm, ridge)
 
 
-def _advance(method: GaussNewton, state: GaussNewtonState) -> GaussNewtonState:
+def advance(method: GaussNewton, state: GaussNewtonState) -> GaussNewtonState:
     problem = method.problem
     state = _rebalanced(problem, state)
-    if not problem.psd:
-        state = when(state.grows, lambda state: _grown(method, state), state)
+    state = when(state.grows, lambda state: _grown(method, state), state)
     factors, predictions = state.iterate.factors, state.iterate.predictions
 
     # As under a prior with a variance for each component, strong ones are held less.
@@ -161,7 +162,7 @@ def _advance(method: GaussNewton, state: GaussNewtonState) -> GaussNewtonState:
         share=jnp.where(is_full, _eased(share, stalled, fall), share),
         damping=step.damping,
         eased=state.eased | stalled,
-        weakest=jnp.where(state.is_from_zero & ~state.eased, weakest, state.weakest),
+        weakest=jnp.where(state.is_own_start & ~state.eased, weakest, state.weakest),
         futile=is_spent & within_noise(problem, step.predictions, state.weakest, method.rank),
     )
 
@@ -218,4 +219,4 @@ def _eased(share: Array, stalled: Array, fall: Array) -> Array:
     return share * jnp.where(fall < _FAST_FALL, fall, jnp.where(stalled, easing, 1))
 
 
-_init, _step = compiled(begin), compiled(_advance)
+_init, _step = compiled(begin), compiled(advance)

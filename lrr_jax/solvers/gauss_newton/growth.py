@@ -34,9 +34,12 @@ def new_component(
 
     guess = problem.zero_factors(1)._replace(v=jax.random.normal(key, (len(v), 1), problem.dtype))
     pair = lax.fori_loop(0, sweeps, sweep, guess)
+    if problem.psd:  # U = -G V, so the sum keeps the eigenvectors along which X should grow
+        pair = Factors(*[_unit(pair.u + pair.v)] * 2)
     direction = problem.operator.measure(pair)
     curvature = dot(problem.curvatures(predictions), square(direction))
     length = ratio(-dot(slopes, direction), curvature)
+    length = jnp.maximum(length, 0) if problem.psd else length
     if not problem.is_quadratic:  # Newton's step can overshoot by far, as into exp(large counts)
         here = problem.value(predictions)
 

@@ -5,8 +5,7 @@ columns the factored problem is nearly the convex one (Burer and Monteiro, 2003)
 keeps its solution at low rank.
 """
 
-import json
-import os
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -14,14 +13,21 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from ...problems.arithmetic import ratio
-from ...problems.factors import Factors, balanced, column_sizes
+from ...problems.arithmetic import ratio, square
+from ...problems.factors import Factors, balanced
 from ...problems.problem import Problem
 from .damped_step import damped_step
 
-P = dict(
-    spare=3, share=0.3, fade=0.5, slow=0.01, end=1e-3, steps=150, acc=0.1, rw=0.0
-) | json.loads(os.environ.get("P", "{}"))
+Reweighting = Callable[[Array], Problem]  # the problem to take a step on, from these predictions
+
+_SPARE = 3  # columns; each one makes a step dearer
+# The penalty, as a share of the noise edge at X = 0. It fades whenever a step gains little.
+_FIRST_SHARE, _LAST_SHARE, _FADING, _SLOW = 0.3, 1e-3, 0.5, 0.01
+_MAX_STEPS = 150
+# Of the largest component. The penalty spoils a weaker one, and leaves spikes on the unseen diagonal.
+_CLEAR, _CLEAR_SPIKE = 0.01, 0.2
+_SPIKE = 0.2  # the share of a component's energy in one row that makes it such a spike
+_ACCURACY = 0.1  # of the linear solves, as the penalty's bias is larger still
 
 
 class _Lifted(NamedTuple):
@@ -33,56 +39,51 @@ class _Lifted(NamedTuple):
     passes: Array
 
 
-def lifted_start(key: PRNGKeyArray, problem: Problem, rank: int) -> tuple[Factors, Array]:
-    d = problem.shape[0]
-    width = min(rank + P["spare"], d)
-    u = jax.random.normal(key, (d, width), problem.dtype)
-    predictions = problem.operator.measure(Factors(u, u))
-    zeros = jnp.zeros_like(predictions)
-    size = ratio(
-        problem.norm(problem.slopes(zeros)), problem.norm(problem.curvatures(zeros) * predictions)
-    )
-    u, predictions = u * jnp.sqrt(size), predictions * size
-    one = jnp.ones((), problem.real_dtype)
-    first_edge = problem.noise_edge(problem.slopes(zeros))
+def lifted_start(
+    key: PRNGKeyArray, problem: Problem, rank: int, reweighted: Reweighting | None
+) -> tuple[Factors, Array]:
+    """The start, and the passes that it took."""
+    problem_at = reweighted or (lambda _: problem)
+    width, one = min(rank + _SPARE, problem.shape[0]), jnp.ones((), problem.real_dtype)
+    zeros = jnp.zeros_like(problem.values)
+    at_zero = problem_at(zeros)
+    slopes = at_zero.slopes(zeros)
+    first_edge = at_zero.noise_edge(slopes)
 
-    def step(old):
-        factors = problem.tied(balanced(old.factors))
-        sizes = column_sizes(factors)
-        ridge = old.share * first_edge * jnp.ones(width, one.dtype)
-        if P["rw"]:
-            ridge = (
-                ridge
-                * (sizes[rank] + P["rw"] * sizes[0])
-                / (jnp.maximum(sizes, sizes[rank]) + P["rw"] * sizes[0])
-            )
+    def step(old: _Lifted) -> _Lifted:
+        penalty = jnp.full(width, old.share * first_edge)
         new = damped_step(
-            problem,
-            factors,
+            problem_at(old.predictions),
+            problem.tied(balanced(old.factors)),
             old.predictions,
-            lasting=0 * ridge,
-            vanishing=ridge,
+            lasting=0 * penalty,
+            vanishing=penalty,
             damping=old.damping,
-            previous=jnp.inf,
-            accuracy=P["acc"],
+            previous=jnp.inf * one,
+            accuracy=_ACCURACY * one,
         )
-        if P.get("log"):
-            jax.debug.print(
-                "{} share {:.1e} gain {:.1e} damp {:.1e} passes {} loss {:.2e} {}",
-                old.steps,
-                old.share,
-                new.gain,
-                new.damping,
-                new.passes,
-                problem.value(new.predictions),
-                sizes,
-            )
-        share = old.share * jnp.where(new.gain < P["slow"], P["fade"], 1)
-        return _Lifted(
-            new.factors, new.predictions, share, new.damping, old.steps + 1, old.passes + new.passes
-        )
+        share = jnp.where(new.gain < _SLOW, _FADING * old.share, old.share)
+        passes = old.passes + new.passes
+        return _Lifted(new.factors, new.predictions, share, new.damping, old.steps + 1, passes)
 
-    first = _Lifted(Factors(u, u), predictions, P["share"] * one, 0 * one, jnp.int32(0), one)
-    last = lax.while_loop(lambda s: (s.share > P["end"]) & (s.steps < P["steps"]), step, first)
-    u = balanced(last.factors).u[:, :rank]
+    def unfinished(state: _Lifted) -> Array:
+        return (state.share > _LAST_SHARE) & (state.steps < _MAX_STEPS)
+
+    # Random factors whose predictions are as large as the values.
+    u = jax.random.normal(key, (problem.shape[0], width), problem.dtype)
+    predictions = problem.operator.measure(Factors(u, u))
+    size = ratio(problem.norm(slopes), problem.norm(at_zero.curvatures(zeros) * predictions))
+    factors = Factors(u, u) * jnp.sqrt(size)
+    first = _Lifted(factors, size * predictions, _FIRST_SHARE * one, 0 * one, jnp.int32(0), one)
+    last = lax.while_loop(unfinished, step, first)
+    u = _clear_columns(balanced(last.factors).u)[:, :rank]
     return Factors(u, u), last.passes
+
+
+def _clear_columns(u: Array) -> Array:
+    """Zero from the first doubtful column on. Those that the data do need grow again."""
+    energies = square(u)
+    sizes = energies.sum(0)
+    is_spike = energies.max(0) > _SPIKE * sizes
+    doubtful = sizes < jnp.where(is_spike, _CLEAR_SPIKE, _CLEAR).astype(sizes.dtype) * sizes[0]
+    return jnp.where((jnp.cumsum(doubtful) == 0)[None], u, 0)

@@ -20,6 +20,7 @@ from ..result import Result, Status
 from ..units import Units
 from .attempt import GaussNewton, GaussNewtonState, begin
 from .damped_step import longer_side, resolved
+from .outliers import mostly_set_aside
 from .ridges import unbounded_share, within_noise
 
 _AGREEMENT = 1e-4  # objectives this close, relatively, are the same minimum
@@ -99,22 +100,36 @@ class Search:
         return jax.random.split(jax.random.fold_in(self.key, attempt))
 
 
+class _Before(NamedTuple):
+    """What an attempt knows of the earlier ones."""
+
+    attempts: Int[Array, ""]
+    passes: Float[Array, ""]
+    weakest: Float[Array, ""]  # this and the next are of the best
+    converged: Bool[Array, ""]
+
+
 @jax.jit  # so that it is traced once, for its shapes and for the loop
 def _attempt(
-    search: Search, number: Array, spent: Array, weakest: Array, against_noise: Array
+    search: Search, before: _Before, against_noise: Array
 ) -> Run[GaussNewtonState]:
-    problem, options = search.problem, search.options
+    problem, options, number, spent = search.problem, search.options, before.attempts, before.passes
     start_key, run_key = search.keys(number)
     method, start = search.method(run_key, against_noise), search.start
     budget = jnp.asarray(options.max_passes, problem.real_dtype) - spent
     if options.max_attempts > 1:
         budget = jnp.minimum(budget, _PASSES_AN_ITERATION * options.max_iterations)
-    if options.max_attempts > 1 and not problem.psd:  # whose every start is random
-        start = problem.zero_factors(options.rank) if start is None else start
-        restarts = (number > 0) & ~against_noise
-        start = when(restarts, lambda _: _random_start(start_key, problem, options.rank), start)
-    first = begin(method, start)
-    first = first.replace(weakest=jnp.where(number > 0, weakest, first.weakest))
+    zero, restarts = problem.zero_factors(options.rank), (number > 0) & ~against_noise
+    if options.max_attempts == 1:
+        first = begin(method, start)
+    elif problem.psd:
+        # A lifted start is random already, but is slow to shed a spike on the unseen diagonal.
+        from_zero = restarts & ~before.converged & (number % 2 == 1)
+        first = when(~from_zero, lambda _: begin(method, None), begin(method, zero))
+    else:
+        start = when(restarts, lambda _: _random_start(start_key, problem, options.rank), zero)
+        first = begin(method, start)
+    first = first.replace(weakest=jnp.where(number > 0, before.weakest, first.weakest))
 
     def goes_on(state: GaussNewtonState) -> Array:
         return (state.passes < budget) & ~state.futile
@@ -129,7 +144,7 @@ def _attempt(
 
 def _first_state(search: Search) -> SearchState:
     none, passes, no = jnp.int32(0), search.first_passes, jnp.array(False)
-    shapes = jax.eval_shape(_attempt, search, none, passes, passes, no)
+    shapes = jax.eval_shape(_attempt, search, _Before(none, passes, passes, no), no)
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     return SearchState(blank, none, passes, hits=none, overfitted=no, searching=~no, finished=no)
 
@@ -137,14 +152,16 @@ def _first_state(search: Search) -> SearchState:
 def _next_state(search: Search, state: SearchState) -> SearchState:
     options, dtype, old = search.options, search.problem.real_dtype, state.best
     is_first, is_last = state.attempts == 0, ~state.searching
-    new = _attempt(search, state.attempts, state.passes, old.state.weakest, is_last)
+    had_converged = old.status == int(Status.CONVERGED)
+    before = _Before(state.attempts, state.passes, old.state.weakest, had_converged)
+    new = _attempt(search, before, is_last)
     is_guarded = options.ridge is None and search.start is None
     overfitted = is_guarded & ~is_last & _overfitted(search.problem, new)
 
     agreement = jnp.where(overfitted & state.overfitted, _NOISY_AGREEMENT, _AGREEMENT)
     gap = new.state.iterate.objective - old.state.iterate.objective
     same = ~is_first & (abs(gap) <= agreement.astype(dtype) * abs(old.state.iterate.objective))
-    converged, had_converged = (x.status == int(Status.CONVERGED) for x in (new, old))
+    converged = new.status == int(Status.CONVERGED)
     better = jnp.where(same & (converged != had_converged), converged, gap < 0)
     better |= is_first | is_last
     hits = jnp.where(same, state.hits + 1, jnp.where(better, 1, state.hits))
@@ -163,11 +180,18 @@ def _next_state(search: Search, state: SearchState) -> SearchState:
 
 
 def _reported(search: Search, state: SearchState) -> Result:
-    result = report(search.problem, state.best)._replace(passes=state.passes)
+    # Any r values of a row can be fitted, so only one more shows that they are right.
+    spare = int(search.options.robust)
+    result = report(search.problem, state.best, spare)._replace(passes=state.passes)
     if search.options.ridge is not None:
         result = result._replace(ridge=jnp.asarray(search.options.ridge, search.problem.real_dtype))
     if search.outliers is not None:
-        result = result._replace(outliers=search.outliers)
+        rows, cols = mostly_set_aside(search.problem, search.outliers)
+        result = result._replace(
+            outliers=search.outliers,
+            unsupported_rows=result.unsupported_rows | rows & ~state.best.fitted,
+            unsupported_cols=result.unsupported_cols | cols & ~state.best.fitted,
+        )
     return forward_only(result)
 
 

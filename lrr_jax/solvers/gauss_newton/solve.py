@@ -25,6 +25,7 @@ from ..result import Result
 from ..sharding import on_mesh
 from ..units import normalised
 from .attempt import checked_rank
+from .outliers import find_outliers, without
 from .restarts import Search, SearchOptions
 
 _MAX_PASSES, _MAX_ATTEMPTS = 400_000, 16
@@ -173,6 +174,9 @@ def bind(
     problem: Problem, key: PRNGKeyArray, start: Factors | None, options: SearchOptions
 ) -> Search:
     outliers, passes = None, jnp.zeros((), problem.real_dtype)
+    if options.robust:
+        outliers, passes = find_outliers(key, problem, options.rank)
+        problem = without(problem, outliers)
     problem, units = normalised(problem)
     start = None if start is None else units.inward(start)
     return Search(problem, units, key, options, start, outliers, passes)
