@@ -15,6 +15,9 @@ _PAULI_BASES = {
     "Y": np.array([[1, 1j], [1, -1j]]) / 2**0.5,
     "Z": np.eye(2),
 }
+# What the IonQ machine was asked to prepare, up to its norm.
+IONQ_STATE = np.zeros(16)
+IONQ_STATE[[0b0011, 0b1100]], IONQ_STATE[[0b0101, 0b0110, 0b1001, 0b1010]] = 1, -0.5
 
 
 def quadratic_form(factors: lrr.Factors, vectors: jax.Array) -> jax.Array:

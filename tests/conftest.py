@@ -35,6 +35,13 @@ def x64():
         yield
 
 
+@pytest.fixture
+def complex_numbers():
+    """Strict promotion, which finds stray float64, would refuse a real times a complex number."""
+    with jax.numpy_dtype_promotion("standard"):
+        yield
+
+
 @pytest.fixture(scope="session")
 def data_dir():
     if not os.environ.get("LRR_DATA_DIR"):

@@ -25,9 +25,9 @@ Matrix = Factors | ArrayLike
 
 def frobenius(matrix: Factors | Array) -> Float[Array, ""]:
     """|U V'|. Orthogonalising first keeps digits that a trace of Gram matrices would cancel."""
-    core = matrix
-    if isinstance(matrix, Factors):
-        core = triangle(matrix.u) @ dagger(triangle(matrix.v))
+    core = (
+        triangle(matrix.u) @ dagger(triangle(matrix.v)) if isinstance(matrix, Factors) else matrix
+    )
     largest = jax.lax.stop_gradient(abs(core).max())
     return largest * safe_sqrt(square(core / jnp.where(largest > 0, largest, 1)).sum())
 

@@ -49,7 +49,7 @@ def default_device() -> Any:
 @functools.cache
 def quick_compilation() -> dict[str, Any]:
     """Options for XLA's older CPU code generator where it still exists: it compiles much sooner."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: None).lower().compile(options)
     except jax.errors.JaxRuntimeError:

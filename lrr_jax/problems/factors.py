@@ -30,8 +30,6 @@ class Factors(NamedTuple):
     u: Inexact[Array, "d1 rank"]
     v: Inexact[Array, "d2 rank"]
 
-    __array_priority__ = 1000  # or a NumPy number on the left would turn the pair into an array
-
     @full_precision
     def matrix(self) -> Inexact[Array, "d1 d2"]:
         """The dense product; leading axes, as from `run_trials`, are kept."""
@@ -56,6 +54,10 @@ class Factors(NamedTuple):
 
     def __truediv__(self, number: Any) -> "Factors":
         return Factors(self.u / number, self.v / number)
+
+
+# Or a NumPy number on the left of `*` would turn the pair into an array.
+Factors.__array_priority__ = 1000  # type: ignore[attr-defined]
 
 
 def is_pair(matrix: Any) -> bool:

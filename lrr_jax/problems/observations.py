@@ -22,7 +22,7 @@ def assembled(
     dtype: np.dtype,
     loss: Loss | None,
     valid: Any,
-    **kind: bool,
+    **kind: Any,
 ) -> Problem:
     """The problem with these `values` in `dtype`; `weights` are checked, and of the same shape."""
     values, finite = finite_in(dtype, "values", values, weights, _LEFT_OUT)

@@ -12,7 +12,7 @@ from jax.experimental import checkify
 from jaxtyping import Array
 
 from ..kernels.precision import full_precision
-from .arithmetic import dagger, ratio, square
+from .arithmetic import ratio, square
 from .checks import require
 from .factors import Factors
 from .user_operator import Measurements
@@ -41,7 +41,7 @@ def probed(operator: Measurements, seen: Array, dtype: np.dtype) -> tuple[Measur
     hint = " (V' is the conjugate transpose: write v.conj())" if dtype.kind == "c" else ""
     gain = found.row_gains.u.mean()
     checks = {
-        "measure reads an array out of range; do the design's indices count from 0?": found.in_range,
+        "measure reads an array out of range; do the indices count from 0?": found.in_range,
         f"measure gave a value that is not finite, so it is not linear in X = {product}": (
             found.finite
         ),
@@ -83,7 +83,7 @@ def _probe(operator: Measurements, seen: Array, dtype: np.dtype) -> _Findings:
     first = np.array([[1, 0]], dtype)
     by_component = predict(u * first, v * first) + predict(u[:, 1:], v[:, 1:])
     mixing = _ROTATION * (_PHASES if dtype.kind == "c" else 1) * (1 if operator.psd else _STRETCH)
-    unmixing = dagger(np.linalg.inv(mixing))
+    unmixing = np.linalg.inv(mixing).conj().T
     refactored = predict(u @ mixing.astype(dtype), v @ unmixing.astype(dtype))
     largest = abs(whole).max()
     misfit = jnp.maximum(abs(by_component - whole), abs(refactored - whole)).max()

@@ -126,7 +126,7 @@ class Problem:
         return jnp.sqrt(self.total(dot(terms, terms)))
 
     def line_sums(self, terms: Array) -> Factors:
-        """For each row and column of X, the sum of these real terms, each as far as it bears on it."""
+        """For each row and column of X, the sum of real terms, each as far as it bears on it."""
         ones = Factors(*(jnp.ones((d, 1), self.real_dtype) for d in self.shape))
         return self.total(self.operator.row_grams(terms, ones))
 

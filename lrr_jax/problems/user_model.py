@@ -44,7 +44,7 @@ def measurements(
         shape: (d1, d2).
         loss: as for `completion`, of each prediction by itself.
         weights: one for each observation, or one for each value.
-        psd: whether X = U U' is positive semidefinite. V then equals U, in `measure` and in results.
+        psd: whether X = U U' is positive semidefinite. V is then U, in `measure` and in results.
         dtype: that of X. By default X is complex if the values, the design or anything in
             `measure` is. Pass `float` for a real matrix that is measured in complex numbers.
 
@@ -109,7 +109,7 @@ def _with_items(name: str, array: Any) -> Any:
 
 
 def _design_arrays(design: Any) -> Any:
-    """The design with its own arrays as leaves. A list of numbers, or of such lists, is one array."""
+    """With its own arrays as leaves. A list of numbers, or of such lists, is one array."""
 
     def is_array(node: Any) -> bool:
         return isinstance(node, list) and all(map(jnp.isscalar, jax.tree.leaves(node)))

@@ -56,7 +56,7 @@ class Result(_Members):
             is fitted, and there are enough of them, in all and in each row and column.
         unsupported_rows, unsupported_cols: true where the observations cannot determine that row
             or column of a matrix of the rank found.
-        outliers: after `solve(..., robust=True)`, true for each value that was set aside; else None.
+        outliers: after `solve(..., robust=True)`, true for each value set aside; else None.
     """
 
     ridge: Float[Array, "*rank"]

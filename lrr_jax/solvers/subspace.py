@@ -27,7 +27,7 @@ def leading(
     """By subspace iteration from `guess`. The core is the diagonal of singular values."""
 
     def sweep(_: int, found: Leading) -> Leading:
-        left, _ = qr(times(found.right))
+        left = qr(times(found.right))[0]
         right, upper = qr(transposed_times(left))
         return Leading(left, dagger(upper), right)
 
@@ -41,7 +41,7 @@ def leading(
 def leading_hermitian(
     times: Product, _transposed_times: Product, guess: Inexact[Array, "d k"], sweeps: int | Array
 ) -> Leading:
-    """The same for a Hermitian matrix, with eigenvalues on the diagonal, the most positive first."""
+    """The same for a Hermitian matrix, with eigenvalues on the diagonal, the highest first."""
     basis = lax.fori_loop(0, 2 * sweeps, lambda _, basis: qr(times(basis))[0], guess)
     core = dagger(basis) @ times(basis)
     # Shifted until it is positive, its singular vectors are its eigenvectors, in that order.

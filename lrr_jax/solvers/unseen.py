@@ -30,8 +30,8 @@ def unseen_part(
 ) -> tuple[Bool[Array, ""], Float[Array, "rank rank"]]:
     """Whether `matrix`, with these singular `values`, has an unseen part of norm `least` or more.
 
-    The part is `left @ M @ dagger(right)`, and M comes second. Its observed energy, the predictions'
-    squared norm, is negligible or below `noise`. Conjugate gradients lower that energy from
+    The part is `left @ M @ dagger(right)`, and M comes second. The squared norm of its
+    predictions is negligible or below `noise`. Conjugate gradients lower that energy from
     M = diag(values). They take away only what is seen, so most matrices are below `least` at once.
     """
     gains = (problem.weights > 0).astype(problem.real_dtype)

@@ -9,7 +9,6 @@ from reference import MODELS, case
 from scipy import special, stats
 
 import lrr_jax as lrr
-from lrr_jax.solvers.first_order.objective import Landscape
 
 pytestmark = pytest.mark.usefixtures("x64")
 KEY = jax.random.key(0)
@@ -27,7 +26,8 @@ def test_loss_and_objective_are_scaled_as_in_the_paper(model):
 @pytest.mark.parametrize("model", MODELS)
 def test_the_solvers_gradient_is_autodiff_of_the_objective(model):
     c = case(model)
-    ours = jax.jit(Landscape().visit)(c.problem, c.start, 0).memory.gradient
+    method = lrr.methods.gradient_descent(c.problem, step_size=1.0)
+    ours = c.start - method.step(method.init(c.start)).factors
     assert_allclose(np.vstack(ours), np.vstack(jax.grad(lrr.objective, 1)(c.problem, c.start)))
 
 

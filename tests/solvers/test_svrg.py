@@ -9,9 +9,8 @@ from numpy.testing import assert_allclose
 from reference import MODELS, algorithm_1, algorithm_2, case
 
 import lrr_jax as lrr
-from lrr_jax.solvers.first_order.batches import draw, partition, shuffle
-from lrr_jax.solvers.first_order.objective import Landscape
-from lrr_jax.solvers.first_order.svrg import semi_stochastic_gradient
+from lrr_jax.solvers.first_order.batches import Draw, draw, partition
+from lrr_jax.solvers.first_order.objective import Point
 
 pytestmark = pytest.mark.usefixtures("x64")
 KEY = jax.random.key(0)
@@ -74,10 +73,17 @@ def test_the_semi_stochastic_gradient_averages_to_the_full_one(model, correction
 
     @jax.jit
     def estimates(problem):
-        problem = shuffle(KEY, problem, 5)
-        anchor = Landscape().visit(problem, case(model, seed=1).start, 0)
-        one = semi_stochastic_gradient(problem, 5, correction, Landscape(), anchor)
-        return jax.vmap(lambda i: stacked(one(c.start, i)))(jnp.arange(5))
+        method = lrr.methods.svrg(KEY, problem, correction=correction, batch_size=20, step_size=1.0)
+        state, objective = method.init(case(model, seed=1).start), method.objective
+        snapshot = objective.snapshot(Point(state.iterate, state.derivatives))
+        z, estimate = method.units.inward(c.start), method.settings.estimator.estimate
+
+        def one(i):
+            gradient, _ = estimate(objective.loss, snapshot, Draw(0, i, None), z, None)
+            gradient += objective.regulariser_gradient(z)
+            return stacked(method.units.ridge * method.units.outward(gradient))
+
+        return jax.vmap(one)(jnp.arange(5))
 
     each = estimates(c.problem)
     assert each.std(axis=0).max() > 0.1

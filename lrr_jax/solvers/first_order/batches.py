@@ -1,4 +1,4 @@
-"""L_N as the mean of n components L_i, (3.4), and the random order in which an epoch visits them."""
+"""L_N as the mean of n components L_i, (3.4), and the order in which an epoch visits them."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -46,6 +46,8 @@ class Draw(NamedTuple):
     @property
     def key(self) -> PRNGKeyArray:
         """A key for further random choices in this step. It is the same on every device."""
+        if self.epoch_key is None:
+            raise ValueError("this solver has no key; pass the estimator to descend")
         return jax.random.fold_in(self.epoch_key, self.step)
 
 
@@ -76,7 +78,7 @@ def shuffle(key: PRNGKeyArray, problem: Problem, count: int) -> Problem:
 
 def draw(key: PRNGKeyArray | None, epoch: Array, count: int, steps: int) -> tuple[Array, Array]:
     """The batches i_t of one epoch, and a random t."""
-    if count == steps == 1:  # nothing is random, and random numbers take long to compile
+    if key is None or count == steps == 1:  # nothing is random, and draws take long to compile
         return jnp.zeros(1, jnp.int32), jnp.int32(0)
     bounds = jnp.array([count] * steps + [steps], jnp.int32)
     drawn = jax.random.randint(jax.random.fold_in(key, epoch), (steps + 1,), 0, bounds, jnp.int32)

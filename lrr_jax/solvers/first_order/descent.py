@@ -1,4 +1,4 @@
-"""The `Method` behind every first-order solver: Algorithm 1's epoch, an estimator and a step rule."""
+"""The `Method` of all first-order solvers: Algorithm 1's epoch, an estimator and a step rule."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -92,7 +92,7 @@ class Descent:
     @property
     def objective(self) -> Objective:
         settings, units = self.settings, self.units
-        # The paper's weight of 1 presumes a curvature near 1; with our own step it follows the loss.
+        # The paper's weight of 1 presumes a curvature near 1. With our step it follows the loss.
         balance = 1.0 if self.adaptive else 1 / units.curvature
         return Objective(
             FiniteSum(self.problem, settings.batches),
@@ -162,8 +162,9 @@ def _advance(method: Descent, state: DescentState) -> DescentState:
         end = select(verdict.keep, end, start)
     if verdict.keep is not None and estimator.init is not None:
         # The memory is of iterates that are now discarded. For momentum, this is a restart.
-        memory = when(~verdict.keep, lambda _: estimator.init(objective.loss, snapshot), memory)
-        extra_passes += jnp.where(verdict.keep, 0, estimator.init_passes).astype(extra_passes.dtype)
+        undone = ~verdict.keep
+        memory = when(undone, lambda _: estimator.first_memory(objective.loss, snapshot), memory)
+        extra_passes += jnp.where(undone, estimator.init_passes, 0).astype(extra_passes.dtype)
     iteration = state.iteration + 1
     passes = extra_passes + settings.epoch_passes * iteration.astype(extra_passes.dtype)
     return DescentState(

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
 from ...problems.checks import positive
@@ -18,7 +19,7 @@ Memory = Any  # an estimator's own pytree of arrays
 
 
 class Snapshot(NamedTuple):
-    """The start of an epoch, where the method has taken a full pass. Only the first two are public."""
+    """The start of an epoch, where a full pass was taken. Only the first two are public."""
 
     factors: Factors
     gradient: Factors  # of L_N, in U and V
@@ -63,8 +64,30 @@ class Estimator:
         object.__setattr__(self, "estimate", as_pytree(self.estimate, "estimate"))
         object.__setattr__(self, "init", as_pytree(self.init, "init"))
 
+    def __call__(
+        self, loss: FiniteSum, snapshot: Snapshot, draw: Draw, factors: Factors, memory: Memory
+    ) -> tuple[Factors, Memory]:
+        """`estimate`, with what it returns checked while it is traced."""
+        returned = self.estimate(loss, snapshot, draw, factors, memory)
+        is_pair = isinstance(returned, tuple) and len(returned) == 2
+        if not is_pair or _shapes(returned[0]) != _shapes(factors):
+            raise TypeError(
+                f"estimate must return (gradient, memory), with a gradient like {_shapes(factors)},"
+                f" not {_shapes(returned)}"
+            )
+        if _shapes(returned[1]) != _shapes(memory):
+            raise TypeError(
+                f"estimate returns the memory {_shapes(returned[1])}, but the estimator's init gave"
+                f" {_shapes(memory)}"
+            )
+        return returned
+
     def first_memory(self, loss: FiniteSum, snapshot: Snapshot) -> Memory:
         return None if self.init is None else self.init(loss, snapshot)
+
+
+def _shapes(tree: Any) -> str:
+    return str(jax.tree.map(jnp.shape, tree))
 
 
 def check_estimator(estimator: Any) -> Estimator:

@@ -132,7 +132,7 @@ class _Velocity(NamedTuple):
 def momentum(estimator: Estimator | None = None, decay: ArrayLike = 0.9) -> Estimator:
     """Polyak's heavy ball: `velocity = decay * velocity + gradient`, of any estimator's gradient.
 
-    That is the exact one by default. `momentum(sgd())` is stochastic gradient descent with momentum.
+    That is the exact one by default. `momentum(sgd())` is SGD with momentum.
     """
     inner = check_estimator(full_gradient() if estimator is None else estimator)
     number = numeric("decay", decay, 0)

@@ -1,6 +1,6 @@
 """Any optax optimizer as a step rule."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
@@ -11,7 +11,6 @@ from jax import lax
 from jaxtyping import Array
 
 from ...problems.factors import Factors, inner
-from ..method import static
 from .batches import Draw
 from .objective import Objective, Point
 from .step_rules import Epoch, Stepper, Verdict
@@ -27,7 +26,7 @@ class OptimizerState(NamedTuple):
 class OptaxStep:
     """The optimizer sees the caller's units, which its settings are in."""
 
-    optimizer: optax.GradientTransformation = static()
+    optimizer: optax.GradientTransformation = field(metadata={"static": True})
 
     adaptive = False
     first_reads = 0

@@ -1,7 +1,7 @@
 """Checks the options of the first-order solvers, and fills in their defaults."""
 
 import dataclasses
-from typing import Literal
+from typing import Any, Literal
 
 import jax.numpy as jnp
 import optax
@@ -70,10 +70,11 @@ def optimizer_settings(
     """Those of `minimize`."""
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer must be one such as optax.adam(1e-2), not {optimizer!r}")
-    shared = {"projection": projection, "ridge": ridge}
+    shared: dict[str, Any] = {"projection": projection, "ridge": ridge}
     if estimator is not None:
-        layout = {"batch_size": batch_size, "inner_steps": inner_steps}
-        settings = descent_settings(size, shape, estimator, **layout, **shared)
+        settings = descent_settings(
+            size, shape, estimator, batch_size=batch_size, inner_steps=inner_steps, **shared
+        )
         return dataclasses.replace(settings, rule=OptaxStep(optimizer))
 
     # Plain gradients need no snapshot, so the pass that only judges the run is not counted.

@@ -42,7 +42,7 @@ class Verdict(NamedTuple):
 
 
 class StepRule(Protocol):
-    """A pytree. `adaptive` rules choose their own steps; `first_reads` are the batches of `init`."""
+    """A pytree. An `adaptive` rule chooses its own steps; `init` reads `first_reads` batches."""
 
     @property
     def adaptive(self) -> bool: ...

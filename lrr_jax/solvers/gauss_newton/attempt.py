@@ -1,4 +1,4 @@
-"""Damped Gauss-Newton as a `Method`, adding one rank at a time. `docs/solvers.md` has the recipe."""
+"""Damped Gauss-Newton as a `Method`, adding one rank at a time; see `docs/solvers.md`."""
 
 from dataclasses import dataclass
 
@@ -214,7 +214,7 @@ def _stationarity(problem: Problem, step: Step, is_full: Array) -> Array:
 
 
 def _eased(share: Array, stalled: Array, fall: Array) -> Array:
-    """The vanishing ridge's next share, where the residual's norm has changed by the factor `fall`."""
+    """The vanishing ridge's next share, after the residual has changed by the factor `fall`."""
     easing = jnp.clip(jnp.sqrt(_EASING * share), _FASTEST_EASING, _SLOWEST_EASING)
     return share * jnp.where(fall < _FAST_FALL, fall, jnp.where(stalled, easing, 1))
 

@@ -24,7 +24,7 @@ _SPARE = 3  # columns; each one makes a step dearer
 # The penalty, as a share of the noise edge at X = 0. It fades whenever a step gains little.
 _FIRST_SHARE, _LAST_SHARE, _FADING, _SLOW = 0.3, 1e-3, 0.5, 0.01
 _MAX_STEPS = 150
-# Of the largest component. The penalty spoils a weaker one, and leaves spikes on the unseen diagonal.
+# Of the largest component. The penalty spoils a weaker one, and leaves spikes on the diagonal.
 _CLEAR, _CLEAR_SPIKE = 0.01, 0.2
 _SPIKE = 0.2  # the share of a component's energy in one row that makes it such a spike
 _ACCURACY = 0.1  # of the linear solves, as the penalty's bias is larger still

@@ -24,7 +24,7 @@ _CUTOFF = 6  # four deviations: such noise loses one value in 20,000
 _FAR = 1000  # a larger miss counts as this one, so that its square does not drown the others
 _ABSURD = 1e12  # times the median value; a fill value beyond this might overflow
 
-# The most that the scale falls in a step: at first, and once it is far below its start at this rank.
+# The most that the scale falls in a step: at first, and once far below its start at this rank.
 _GRADUAL, _FAST, _FAR_BELOW = 0.7, 0.1, 1e-3
 _PROGRESS = 0.9  # a step that lowers the scale by less than this factor adds a component,
 _PATIENCE = 3  # and at full rank, so many such steps end the search

@@ -110,9 +110,7 @@ class _Before(NamedTuple):
 
 
 @jax.jit  # so that it is traced once, for its shapes and for the loop
-def _attempt(
-    search: Search, before: _Before, against_noise: Array
-) -> Run[GaussNewtonState]:
+def _attempt(search: Search, before: _Before, against_noise: Array) -> Run[GaussNewtonState]:
     problem, options, number, spent = search.problem, search.options, before.attempts, before.passes
     start_key, run_key = search.keys(number)
     method, start = search.method(run_key, against_noise), search.start

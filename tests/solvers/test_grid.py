@@ -1,0 +1,90 @@
+"""Every solver on every kind of problem. The data are exact, so each run must find the truth."""
+
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import lrr_jax as lrr
+from experiments.applications import quadratic_form
+
+pytestmark = pytest.mark.usefixtures("x64")
+KEY, SHAPE, RANK, SIZE = jax.random.key(0), (12, 10), 2, 300
+
+
+def normal(rng, shape, is_complex):
+    real, imaginary = rng.normal(size=(2, *shape))
+    return (real + 1j * imaginary) / 2**0.5 if is_complex else real
+
+
+def bilinear(factors, vectors):
+    a, b = vectors
+    return (a @ factors.u) @ (b @ factors.v).conj()
+
+
+@cache
+def posed(name):
+    """A problem, its matrix, and a start."""
+    rng, is_complex = np.random.default_rng(0), name.startswith("complex")
+    u, v = (np.linalg.qr(normal(rng, (d, RANK), is_complex))[0] * [2.5, 2] for d in SHAPE)
+    x = u @ v.conj().T
+    rows, cols = np.divmod(rng.permutation(x.size)[:100], SHAPE[1])
+    a, b = (normal(rng, (SIZE, d), is_complex) for d in SHAPE)
+    match name.removeprefix("complex "):
+        case "completion":
+            problem = lrr.completion(rows, cols, x[rows, cols], SHAPE)
+        case "sensing":
+            matrices = normal(rng, (SIZE, *SHAPE), is_complex)
+            problem = lrr.sensing(matrices, np.tensordot(matrices.conj(), x))
+        case "bilinear":
+            values = np.einsum("ni,ij,nj->n", a, x, b.conj())
+            problem = lrr.measurements(bilinear, (a, b), values, SHAPE)
+        case "psd":
+            x = u @ u.conj().T
+            values = np.sum(abs(a.conj() @ u) ** 2, axis=1)
+            problem = lrr.measurements(quadratic_form, a, values, x.shape, psd=True)
+        case "huber":
+            problem = lrr.completion(rows, cols, x[rows, cols], SHAPE, loss=lrr.huber(0.3))
+        case "poisson":
+            problem = lrr.completion(rows, cols, np.exp(x[rows, cols]), SHAPE, loss=lrr.poisson())
+    return problem, x, lrr.initialize(problem, RANK)
+
+
+LBFGS = optax.lbfgs()
+SOLVERS = {
+    "solve": lambda p, start: lrr.solve(KEY, p, RANK),
+    "svrg": lambda p, start: lrr.svrg(KEY, p, start),
+    "preconditioned": lambda p, start: lrr.gradient_descent(p, start, precondition=True),
+    "saga": lambda p, start: lrr.descend(KEY, p, start, lrr.estimators.saga()),
+    "lbfgs": lambda p, start: lrr.minimize(KEY, p, start, LBFGS),
+}
+OPERATORS = ["completion", "sensing", "bilinear", "psd"]
+PROBLEMS = [*OPERATORS, *(f"complex {name}" for name in OPERATORS), "huber", "poisson"]
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_the_matrix_is_recovered(name, solver, request):
+    if name.startswith("complex"):
+        request.getfixturevalue("complex_numbers")
+    problem, truth, start = posed(name)
+    result = SOLVERS[solver](problem, start)
+    assert result.status == lrr.Status.CONVERGED
+    assert result.exact
+    assert result.factors.u.dtype == truth.dtype
+    assert np.linalg.norm(result.factors.matrix() - truth) < 1e-7 * np.linalg.norm(truth)
+    assert not problem.psd or jnp.array_equal(*result.factors)
+
+
+@pytest.mark.usefixtures("complex_numbers")
+def test_complex64_stays_so_beside_float64():
+    problem, truth = lrr.random_completion(KEY, (20, 15), 2, 220, dtype=jnp.complex64)
+    start = lrr.initialize(problem, 2)
+    for result in lrr.solve(KEY, problem, 2), lrr.svrg(KEY, problem, start):
+        assert {x.dtype.name for x in jax.tree.leaves(result)} <= {"complex64", "float32", "int32", "bool"}
+        assert result.exact
+        assert lrr.relative_error(result.factors, truth) < 1e-4
+        assert lrr.distance(result.factors, truth) < 1e-3
