@@ -16,7 +16,7 @@ from .data.readers import read_table as read_table
 from .kernels import backend as backend
 from .model.fitting import fit as fit
 from .model.model import Model as Model
-from .model.storage import load as load
+from .model.model import load as load
 from .problems.factors import Factors as Factors
 from .problems.losses import huber as huber
 from .problems.losses import logistic as logistic
@@ -44,5 +44,5 @@ from .solvers.gauss_newton.solve import solve as solve
 from .solvers.result import History as History
 from .solvers.result import Result as Result
 from .solvers.result import Status as Status
-from .solvers.variational import Posterior as Posterior
-from .solvers.variational import variational as variational
+from .solvers.variational.posterior import Posterior as Posterior
+from .solvers.variational.inference import variational as variational

@@ -1,6 +1,6 @@
 """`lrr.fit` as a scikit-learn imputer."""
 
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -14,7 +14,7 @@ except ImportError as error:
     ) from error
 
 from .model.fitting import fit
-from .solvers.variational import MAX_SWEEPS, TOLERANCE
+from .solvers.variational.inference import MAX_SWEEPS, TOLERANCE
 
 __all__ = ["LowRankImputer"]
 
@@ -22,8 +22,10 @@ __all__ = ["LowRankImputer"]
 class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Fill NaN from a low-rank model of the training rows; observed values pass through.
 
-    The parameters are those of `lrr.fit`, with `random_state` for its seed. Every feature is taken
-    to be a number in a unit of its own, unless `units` or `binary` says otherwise.
+    Args:
+        rank, bounds, max_sweeps, tolerance: As for `lrr.fit`.
+        units, binary: The same, but by default every feature is a number in a unit of its own.
+        random_state: An integer, a `RandomState` or None, from which the seed is drawn.
 
     Attributes:
         model_: The fitted `lrr.Model`.
@@ -37,12 +39,12 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self,
         rank: int | None = None,
         *,
-        units: Any = "mixed",
+        units: Literal["auto", "shared", "mixed"] = "mixed",
         binary: bool | None = False,
         bounds: tuple[float, float] | None = None,
         max_sweeps: int = MAX_SWEEPS,
         tolerance: float = TOLERANCE,
-        random_state: Any = 0,
+        random_state: int | np.random.RandomState | None = 0,
     ) -> None:
         self.rank = rank
         self.units = units
@@ -53,14 +55,14 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Learn the columns from `X`; `y` is ignored."""
+        """Learn the columns from `X`, ignore `y`, and return the imputer."""
         options = self.get_params()
         seed = check_random_state(options.pop("random_state")).randint(2**31 - 1)
         self.model_ = fit(self._table(X, reset=True), seed=seed, progress=False, **options)
         return self
 
     def transform(self, X: Any) -> np.ndarray:
-        """`X` with its gaps filled, each row from its own values alone."""
+        """Return `X` with its gaps filled, each row from its own values alone."""
         check_is_fitted(self)
         return self.model_.transform(self._table(X, reset=False))
 

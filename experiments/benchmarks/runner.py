@@ -20,6 +20,8 @@ CASES: dict[str, dict[str, Any]] = {**ratings.CASES, **exact.CASES, **trials.CAS
 PATH = records.RESULTS / "benchmarks.json"
 PEERS = ("cmfrec", "libmf", "scikit-surprise")
 ROUNDS, BRIEF = 5, 10  # a first call of under ten seconds is noisy, so take the median of five
+WARM_CALLS = 8  # in the first round, as far as the seconds below allow
+SECONDS_FOR_TWO, SECONDS_FOR_MORE = 60, 15  # no second, or further, call starts after these
 
 
 def measure(work: str, name: str, calls: int) -> dict[str, float]:
@@ -29,7 +31,7 @@ def measure(work: str, name: str, calls: int) -> dict[str, float]:
     """
     run, score = CASES[work][name]()
     times: list[float] = []
-    while len(times) < calls and sum(times) < (15 if len(times) > 1 else 60):
+    while len(times) < calls and sum(times) < (SECONDS_FOR_MORE if len(times) > 1 else SECONDS_FOR_TWO):
         began = time.perf_counter()
         result = run()
         times.append(time.perf_counter() - began)
@@ -70,13 +72,16 @@ def main() -> None:
     earlier = records.load(PATH)["runs"] if only and PATH.exists() else {}
     runs = {work: earlier.get(work, {}) for work in CASES if only in work or work in earlier}
     record = {"versions": records.versions(*PEERS), "runs": runs}
-    jobs = [(work, name) for work in CASES if only in work for name in CASES[work]]
-    samples: dict[tuple[str, str], list[dict[str, float]]] = {job: [] for job in jobs}
-    for turn, job in tqdm(list(itertools.product(range(ROUNDS), jobs))):
-        if not turn or samples[job][0]["first"] < BRIEF:
+    wanted = [(work, name) for work in CASES if only in work for name in CASES[work]]
+    jobs = {CASES[work][name]: (work, name) for work, name in wanted}  # a contestant may repeat
+    samples: dict[Any, list[dict[str, float]]] = {contestant: [] for contestant in jobs}
+    for turn, contestant in tqdm(list(itertools.product(range(ROUNDS), jobs))):
+        taken, calls = samples[contestant], 1 if turn else WARM_CALLS
+        if not taken or taken[0]["first"] < BRIEF:
             with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-                samples[job].append(pool.submit(measure, job[0], job[1], 1 if turn else 8).result())
-    for (work, name), taken in samples.items():
+                taken.append(pool.submit(measure, *jobs[contestant], calls).result())
+    for work, name in wanted:
+        taken = samples[CASES[work][name]]
         medians = {key: median(x[key] for x in taken) for key in ("first", "peak", "accuracy")}
         runs[work][name] = medians | {"warm": min(x["warm"] for x in taken)}
     records.save(PATH, record)

@@ -82,15 +82,13 @@ def ours(model: str, widened: bool = False) -> tuple[Callable[[], Any], Callable
     return lambda: np.asarray(lrr.run_trials(trial, jax.random.key(0), TRIALS)), np.median
 
 
+_LOOPS = {model: partial(numpy_loop, model) for model in SIZES}
 CASES = {
-    f"30 {model} trials, median relative error": {
-        "lrr_jax": partial(ours, model),
-        "NumPy loop": partial(numpy_loop, model),
-    }
-    for model in SIZES
+    f"30 {model} trials, median relative error": {"lrr_jax": partial(ours, model), "NumPy loop": loop}
+    for model, loop in _LOOPS.items()
 } | {
     "the same, with the matrices kept in float64": {
         "lrr_jax": partial(ours, "sensing", widened=True),
-        "NumPy loop": partial(numpy_loop, "sensing"),
+        "NumPy loop": _LOOPS["sensing"],  # the same contestant, which the runner times once
     }
 }

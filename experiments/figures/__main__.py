@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from .. import records
 from . import claims, plots, setups
-from .panels import Points, panels
+from .panels import Points, panels, trial_count
 from .sample_size import MAX_PASSES
 
 COMMITTED = records.RESULTS / "figures"
@@ -20,7 +20,7 @@ def compute(name: str, points: Points, out: Path, quick: bool, progress: tqdm) -
     """Fills in `name.partial.json`, point by point."""
     settings = {
         "quick": quick,
-        "trials": 4 if quick else 30,
+        "trials": trial_count(quick),
         "seed": setups.SEED,
         "tuning_seed": setups.TUNING_SEED,
         "noise": setups.NOISE,

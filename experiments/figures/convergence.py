@@ -5,15 +5,18 @@ import timeit
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
 import lrr_jax as lrr
 
-from .setups import METHODS, SEED, TUNING_SEED, Setup
+from .setups import METHODS, SEED, TUNING_SEED, Setup, largest
 
 QUANTILES = (0.1, 0.5, 0.9)
+_GOAL = 1e-6  # the relative error that ends a race without noise
+_SETTLED = 0.02  # with noise, the race ends once the error stays this close to its last value
+_MINIMISER_TOLERANCE = 1e-13  # far below the goal, so that the minimiser counts as exact
+_SHOWN = 100  # points of a curve that are recorded
 
 
 class Race(NamedTuple):
@@ -32,17 +35,13 @@ class Race(NamedTuple):
         return lrr.initialize(problem, rank, step_size=self.start_step, iterations=self.start_steps)
 
 
-def largest(start: lrr.Factors) -> jax.Array:
-    """The start's sigma_1: steps are stated as multiples of its inverse, as in Remark 4.8."""
-    return jnp.sum(start.u[:, 0] ** 2)
-
-
 @functools.partial(jax.jit, static_argnums=0)
 def _instance(race: Race, key: jax.Array, noise: Any, kappa: Any) -> tuple[Any, ...]:
     problem, truth = race.setup.draw(key, race.size, noise, kappa)
     return problem, truth, race.start(problem, race.setup.rank)
 
 
+@functools.cache  # panels 2a and 4b run the same race
 def tuned(race: Race, method: str, noise: float, kappa: float | None) -> dict[str, Any]:
     """The candidate with the best mean score over several problems that are not reported."""
     # A step of gradient descent is cheap to try, and its best one is at the edge: search finely.
@@ -82,7 +81,7 @@ def _trial(race: Race, method: str, *layout: tuple[str, int]) -> Any:
         data_key, key = jax.random.split(key)
         problem, truth, start = _instance(race, data_key, noise, kappa)
         if race.to_minimiser:
-            truth = lrr.gradient_descent(problem, start, tolerance=1e-13).factors
+            truth = lrr.gradient_descent(problem, start, tolerance=_MINIMISER_TOLERANCE).factors
         metric = Partial(race.setup.error, truth)
         result = _solver(race, method, dict(layout), race.max_passes)(
             key, problem, start, step, metric
@@ -100,9 +99,8 @@ def measure(
     race: Race, method: str, noise: float, kappa: float | None, trials: int, quick: bool
 ) -> dict[str, Any]:
     """Quantiles of the error, and of the passes to the goal; and the seconds to get there."""
-    settings = {} if quick or "preconditioned" in method else tuned(race, method, noise, kappa)
-    if quick and method == "SGD":  # the one method that has no defaults
-        settings = {"step": 0.1, "batch_size": race.size // 4}
+    tunes = not quick and "preconditioned" not in method
+    settings = tuned(race, method, noise, kappa) if tunes else {}
     step, layout = settings.get("step"), {k: v for k, v in settings.items() if k != "step"}
     trial = _trial(race, method, *layout.items())
     history, status, energy = lrr.run_trials(
@@ -111,15 +109,15 @@ def measure(
     errors, passes = np.asarray(history.metric), np.asarray(history.passes)
     diverged = np.isin(status, [lrr.Status.DIVERGED, lrr.Status.INVALID_INPUT])
 
-    if noise and not race.to_minimiser:  # within 2% of where it ends, for good
-        short = abs(errors / errors[:, -1:] - 1) > 0.02
+    if noise and not race.to_minimiser:
+        short = abs(errors / errors[:, -1:] - 1) > _SETTLED
         there = np.cumsum(short[:, ::-1], axis=1)[:, ::-1] == 0
-    else:  # a relative error of 1e-6
-        there = errors < 1e-12 * np.asarray(energy)[:, None]
+    else:
+        there = errors < _GOAL**2 * np.asarray(energy)[:, None]
     needed = np.min(passes, axis=1, where=there & ~diverged[:, None], initial=np.inf)
     needed = np.quantile(needed, QUANTILES, method="higher")
 
-    shown = np.unique(np.linspace(0, passes.max(axis=0).argmax(), 100).astype(int))
+    shown = np.unique(np.linspace(0, passes.max(axis=0).argmax(), _SHOWN).astype(int))
     record = {
         "settings": settings,
         "diverged": int(diverged.sum()),
@@ -127,8 +125,9 @@ def measure(
         "passes": passes.max(axis=0)[shown],
         "errors": np.quantile(errors[:, shown], QUANTILES, axis=0),
     }
-    if not quick and np.isfinite(needed[1]):
-        record["seconds"] = seconds(race, method, noise, kappa, settings, needed[1])
+    _, median, _ = needed
+    if not quick and np.isfinite(median):
+        record["seconds"] = seconds(race, method, noise, kappa, settings, median)
     return record
 
 

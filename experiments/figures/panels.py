@@ -11,9 +11,13 @@ from .setups import METHODS, NOISE, PAPER, SIZES, Setup
 Points = dict[str, Callable[[], dict[str, Any]]]
 
 
+def trial_count(quick: bool) -> int:
+    return 4 if quick else 30
+
+
 def panels(quick: bool = False) -> dict[str, Points]:
     """`quick` runs the same experiment at one small size, with few trials and no tuning."""
-    trials, sizes = (4, [((30, 24), 2)]) if quick else (30, SIZES)
+    trials, sizes = trial_count(quick), [((30, 24), 2)] if quick else SIZES
     sensing, completion, one_bit = (
         Setup(model, *sizes[0]) for model in ("sensing", "completion", "one_bit")
     )

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import optax
 
 import lrr_jax as lrr
@@ -15,6 +16,7 @@ NOISE = 0.5  # a variance of 0.25; also the probit's sigma
 ALPHA = 1.0
 RECOVERED = 1e-3
 SEED, TUNING_SEED = 0, 1
+_SGD_STEP, _SGD_BATCHES = 0.1, 4  # a step over sigma_1 that is stable with so few batches
 
 
 class Setup(NamedTuple):
@@ -57,7 +59,7 @@ class Setup(NamedTuple):
     ) -> tuple[lrr.Problem, lrr.Factors]:
         """The sampling model of the paper's theory, in which N may exceed d1 d2."""
         truth_key, cell_key, noise_key = jax.random.split(key, 3)
-        truth = self.draw(truth_key, 1, noise)[1]
+        _, truth = self.draw(truth_key, 1, noise)
         cells = jax.random.randint(cell_key, (size,), 0, math.prod(self.shape))
         rows, cols = divmod(cells, self.shape[1])
         noisy = truth.matrix()[rows, cols] + noise * jax.random.normal(noise_key, (size,))
@@ -72,6 +74,11 @@ class Setup(NamedTuple):
         return lrr.relative_error(factors, truth) ** 2
 
 
+def largest(start: lrr.Factors) -> jax.Array:
+    """The start's sigma_1: steps are stated as multiples of its inverse, as in Remark 4.8."""
+    return jnp.sum(start.u[:, 0] ** 2)
+
+
 def gradient_descent(key: jax.Array, *args: Any, **options: Any) -> lrr.Result:
     return lrr.gradient_descent(*args, **options)
 
@@ -81,10 +88,13 @@ def sgd(
     problem: lrr.Problem,
     start: lrr.Factors,
     *,
-    step_size: Any,
-    batch_size: int,
+    step_size: Any = None,
+    batch_size: int | None = None,
     **options: Any,
 ) -> lrr.Result:
+    """The defaults are for quick runs, which tune nothing."""
+    step_size = _SGD_STEP / largest(start) if step_size is None else step_size
+    batch_size = batch_size or problem.size // _SGD_BATCHES
     return lrr.minimize(key, problem, start, optax.sgd(step_size), batch_size=batch_size, **options)
 
 

@@ -5,6 +5,8 @@ import warnings
 
 from platformdirs import user_cache_path
 
+_WORTH_KEEPING = 0.05  # seconds of compilation; reading a program back is not free either
+
 
 def keep_compiled_code() -> None:
     """Use the user's cache folder, unless JAX has been given one or it cannot be written."""
@@ -19,6 +21,6 @@ def keep_compiled_code() -> None:
     except (OSError, RuntimeError):  # the latter if there is no home folder
         return
     jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", _WORTH_KEEPING)
     # A damaged entry or a full disk only costs a compilation.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from ..model.model import Model
 
 _STYLE = "%.7g"
+_SEARCHED = 100_000  # labels compared with a misspelt one; more would keep the user waiting
 
 
 def complete(arguments: Namespace) -> None:
@@ -76,7 +77,7 @@ def _mind_empty_columns(table: Table, filled: np.ndarray, model: "Model") -> Non
         return
     names = [f"column {x + 1}" if isinstance(x, int) else x for x in table.frame.columns[empty]]
     outcome = "filled from each row's level alone"
-    if model._scaling.mixed or (table.origin and table.origin.values.answers.any()):
+    if model.units == "mixed" or (table.origin and table.origin.values.answers.any()):
         filled[:, empty], outcome = np.nan, "left empty"
     warnings.warn(f"no value in {listed(names)}: {outcome}", stacklevel=1)
 
@@ -96,8 +97,8 @@ def fit(arguments: Namespace) -> None:
 
 def predict(arguments: Namespace) -> None:
     model = _load(arguments, arguments.pairs)
-    fitted = _as_text(model.row_labels), _as_text(model.col_labels)
-    rows, cols, notes = load_pairs(arguments.pairs, _options(arguments), fitted)
+    row_text, col_text = _as_text(model.row_labels), _as_text(model.col_labels)
+    rows, cols, notes = load_pairs(arguments.pairs, _options(arguments), (row_text, col_text))
     say(arguments, f"read {name_of(arguments.pairs)}: {counted(len(rows), 'pair')}", *notes)
     asked = _as_fitted(rows, model.row_labels), _as_fitted(cols, model.col_labels)
     result = pd.DataFrame({"row": rows, "column": cols})
@@ -107,7 +108,7 @@ def predict(arguments: Namespace) -> None:
         if model.binary:
             result["probability"] = model.predict_proba(*asked)
         if arguments.std:
-            result["std"] = model.predict(*asked, return_std=True)[1]
+            _, result["std"] = model.predict(*asked, return_std=True)
     if arguments.known:
         result["known"] = known
     if not known.all():
@@ -115,7 +116,7 @@ def predict(arguments: Namespace) -> None:
         warnings.warn(
             f"a label is new to the model in {(~known).sum():,} of {counted(len(known), 'pair')}, "
             f"such as ({shown(row)}, {shown(col)}), so the offset and any known bias stand in; "
-            f"fitted labels look like ({shown(fitted[0][0])}, {shown(fitted[1][0])})",
+            f"fitted labels look like ({shown(row_text[0])}, {shown(col_text[0])})",
             stacklevel=1,
         )
     _write(result, arguments)
@@ -127,7 +128,7 @@ def top(arguments: Namespace) -> None:
     text = _as_text(fitted)
     rows = _as_spelled(rows, text)
     if len(unknown := rows[~rows.isin(text)]):
-        close = difflib.get_close_matches(unknown[0], text[:100_000].tolist())
+        close = difflib.get_close_matches(unknown[0], text[:_SEARCHED].tolist())
         like = listed(map(shown, close or text[:3]))
         raise ValueError(f"the model has no row {shown(unknown[0])}; it has rows such as {like}")
     best = model.top_k(_as_fitted(rows, fitted), arguments.count)

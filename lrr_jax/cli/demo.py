@@ -18,6 +18,8 @@ from ..solvers.first_order.solvers import gradient_descent, svrg
 from ..solvers.result import Result
 
 _SEEN, _RANK, _PASSES = 0.3, 25, 200
+_START_STEPS = 5  # of Algorithm 2: few, so that Algorithm 1 has work to show
+_RIDGE = 0.1  # of the gradient's norm at the start, as terrain is only nearly of low rank
 
 
 def run(output: Path) -> None:
@@ -33,8 +35,8 @@ def run(output: Path) -> None:
         completion(i, j, truth[i, j] - level, truth.shape)
         for i, j in map(np.nonzero, (seen, ~seen))
     )
-    start = initialize(problem, _RANK, iterations=5)
-    ridge = gradient_norm(problem, start) / 10  # terrain is only nearly of low rank
+    start = initialize(problem, _RANK, iterations=_START_STEPS)
+    ridge = _RIDGE * gradient_norm(problem, start)
     error = Partial(lambda hidden, x: jnp.sqrt(2 * loss(hidden, x) / truth.size), hidden)
     results = {
         "SVRG": svrg(

@@ -10,6 +10,9 @@ from ..data.entries import Entries
 from ..data.grid import counted
 from ..data.sources import name_of
 
+# A marker for a gap is at least 9 in size, repeats, and lies far beyond the next value.
+_LEAST_MARKER, _LEAST_REPEATS, _FAR = 9, 3, 4
+
 
 def say(arguments: Namespace, line: str, *details: str) -> None:
     if not arguments.quiet:
@@ -35,8 +38,8 @@ def _likely_marker(values: np.ndarray) -> float | None:
     """A repeated extreme, such as -200 or 9999, over four times as far out as the next value."""
     for extreme in (values.min(), values.max()):
         others = values[values != extreme]
-        if abs(extreme) >= 9 and 0 < len(others) < len(values) - 2:
+        if abs(extreme) >= _LEAST_MARKER and 0 < len(others) <= len(values) - _LEAST_REPEATS:
             next_value = others.min() if extreme < 0 else others.max()
-            if next_value / extreme < 0.25 and np.ptp(others) > 0:
+            if next_value / extreme < 1 / _FAR and np.ptp(others) > 0:
                 return float(extreme)
     return None

@@ -16,6 +16,12 @@ from ..model.model import Model
 from .scoring import Scale, select
 
 _ROWS, _COLS, _POINTS = 80, 60, 5000  # the most to draw
+_SAMPLED_CELLS = 100_000  # plenty to measure the components on
+_SPARSE = 0.2  # with a smaller share observed, an even sample of rows would show next to nothing
+_COLOUR_RANGE = 0.005, 0.995  # quantiles, so that a few extremes do not wash out the rest
+_NAMED_COLS, _NAME_LENGTH = 20, 16  # the most names, and characters of one, that stay legible
+_MOST_LEVELS, _POINTS_A_LEVEL = 21, 10  # by which values are told to be a rating scale
+_JITTER = 0.3  # of that scale's step, so that neighbouring levels stay apart
 _STYLE: Any = {
     "text.parse_math": False,  # a label may hold dollar signs
     "axes.spines.top": False,
@@ -42,7 +48,7 @@ def draw_fit(
         left.set_title(
             "Held-out entries" if trial else "Fitted entries (--holdout tests unseen ones)"
         )
-        step = 1 + len(entries.values) // 100_000
+        step = 1 + len(entries.values) // _SAMPLED_CELLS
         _draw_components(right, u[entries.rows[::step]], v[entries.cols[::step]], scale)
         with atomic_write(path) as file:
             figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
@@ -67,7 +73,7 @@ def _draw_matrices(
     axes: np.ndarray, model: Model, entries: Entries, scale: Scale, u: np.ndarray, v: np.ndarray
 ) -> None:
     height, width = entries.shape
-    sparse = len(entries.values) < 0.2 * height * width
+    sparse = len(entries.values) < _SPARSE * height * width
     rows = _choose(np.bincount(entries.rows, minlength=height), _ROWS, sparse, u)
     cols = _choose(np.bincount(entries.cols, minlength=width), _COLS, sparse, v)
     part = select(entries, np.isin(entries.rows, rows) & np.isin(entries.cols, cols))
@@ -79,16 +85,16 @@ def _draw_matrices(
     observed[i, j] = scale.observed(part)
     predicted = scale.predicted(model, rows.repeat(len(cols)), np.tile(cols, len(rows)))
     filled = np.where(np.isnan(observed), predicted.reshape(observed.shape), observed)
-    low, high = (0, 1) if scale.binary else np.quantile(filled, [0.005, 0.995])
+    low, high = (0, 1) if scale.binary else np.quantile(filled, _COLOUR_RANGE)
     colours = mpl.colormaps["viridis"].with_extremes(bad="white")
     for panel, matrix, title in zip(axes, (observed, filled), ("Observed", "Filled"), strict=True):
         image = panel.imshow(matrix, colours, aspect="auto", interpolation="none")
         image.set_clim(low, high)
         panel.set(title=title + ", sorted by component 1" * bool(model.rank), xticks=[], yticks=[])
         panel.spines[:].set_visible(True)
-        if len(cols) <= 20:
+        if len(cols) <= _NAMED_COLS:
             names = [str(label) for label in entries.col_labels[cols]]
-            names = [name if len(name) <= 16 else name[:15] + "…" for name in names]
+            names = [name if len(name) <= _NAME_LENGTH else name[: _NAME_LENGTH - 1] + "…" for name in names]
             panel.set_xticks(range(len(cols)), names, rotation=60, ha="right", fontsize=8)
         panel.set_xlabel(_share(len(cols), width, "columns", sparse))
     axes[0].set_ylabel(_share(len(rows), height, "rows", sparse))
@@ -112,8 +118,8 @@ def _draw_agreement(panel: Axes, model: Model, entries: Entries, scale: Scale) -
         panel.legend(frameon=False, loc="upper center")
         return
     levels = np.unique(truth)
-    if 1 < len(levels) <= min(21, len(truth) / 10):  # spread the points of a rating scale
-        truth = truth + np.diff(levels).min() * rng.uniform(-0.3, 0.3, len(truth))
+    if 1 < len(levels) <= min(_MOST_LEVELS, len(truth) / _POINTS_A_LEVEL):
+        truth = truth + np.diff(levels).min() * rng.uniform(-_JITTER, _JITTER, len(truth))
     opacity = float(np.clip(300 / len(truth), 0.15, 0.9))
     panel.scatter(guess, truth, 10, alpha=opacity, linewidths=0, rasterized=True)
     panel.axline((truth.mean(), truth.mean()), slope=1, color="black", linewidth=0.8)

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from .arguments import build_parser
 
 _OPTIONS = "columns|labels|missing|header|separator|decimal|encoding|sheet"
+_INTERRUPTED, _PIPE_CLOSED = 130, 141  # as shells report signals: 128 plus SIGINT, and SIGPIPE
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -26,10 +27,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             getattr(commands, arguments.command)(arguments)
     except KeyboardInterrupt:
         _complain("error", "interrupted")
-        return 130
+        return _INTERRUPTED
     except BrokenPipeError:  # as in `lrr ... | head`; Python would complain again at exit
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+        return _PIPE_CLOSED
     except Exception as error:
         if os.environ.get("LRR_TRACEBACK"):
             raise

@@ -12,7 +12,10 @@ from ..data.grid import counted
 if TYPE_CHECKING:
     from ..model.model import Model
 
-_DAMPING = 5  # pseudo-observations that pull the mean of a thin row or column to the overall one
+_DAMPING = 5  # pseudo-observations that draw the mean of a thin row or column to the overall one
+_ROUNDS = 10  # of fitting row and column means in turn, by which they have settled
+# The least probability that a log loss counts: sums of means stray beyond 0 and 1, a model does not.
+_LEAST_OF_MEANS, _LEAST_OF_MODEL = 0.01, 1e-9
 
 
 def select(entries: Entries, which: np.ndarray) -> Entries:
@@ -39,7 +42,7 @@ class Scale:
 
     @classmethod
     def of(cls, model: "Model", entries: Entries) -> "Scale":
-        width, mixed = entries.shape[1], model._scaling.mixed
+        width, mixed = entries.shape[1], model.units == "mixed"
         centre, spread = np.zeros(width), np.ones(width)
         if model.binary:
             centre[:], spread[:] = entries.values.min(), np.ptp(entries.values)
@@ -66,7 +69,7 @@ def report(model: "Model", fitted: Entries, held: Entries, scale: Scale) -> str:
     mean, height, width = values.mean(), *fitted.shape
     guesses["column means"] = mean + _means(fitted.cols, values - mean, width, 1)[held.cols]
     by_row = np.zeros(height)
-    for _ in range(10):
+    for _ in range(_ROUNDS):
         by_col = _means(fitted.cols, values - mean - by_row[fitted.rows], width, _DAMPING)
         by_row = _means(fitted.rows, values - mean - by_col[fitted.cols], height, _DAMPING)
     guesses["row and column means"] = mean + by_row[held.rows] + by_col[held.cols]
@@ -75,7 +78,7 @@ def report(model: "Model", fitted: Entries, held: Entries, scale: Scale) -> str:
     lines[0] += "; errors are in units of each column's deviation" * scale.mixed
     for name, guess in guesses.items():
         if scale.binary:
-            least = 1e-9 if name == "this model" else 0.01  # sums of means stray beyond 0 and 1
+            least = _LEAST_OF_MODEL if name == "this model" else _LEAST_OF_MEANS
             chance = np.clip(np.where(truth > 0.5, guess, 1 - guess), least, 1 - least)
             error = f"log loss {-np.log(chance).mean():.3f}, accuracy {(chance > 0.5).mean():.1%}"
         else:

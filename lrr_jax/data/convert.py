@@ -1,19 +1,29 @@
-"""Arrays, frames, sparse matrices and triples as `Entries`."""
+"""The first stage of `fit`: arrays, frames, sparse matrices and triples as `Entries`."""
 
 import dataclasses
 import os
-from typing import Any
+from collections.abc import Hashable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy.sparse
 
 from ..kernels.sort import sort_entries
-from .entries import Entries, count, counted
+from .entries import Entries, count
 from .matrices import sparse_entries
 from .notices import warn
 
 _TRIPLES = "for a long table, pass the tuple (rows, cols, values)"
+# Integer labels up to this many times their number go through a table, which beats hashing.
+_TABLE_SLOTS = 4
+_COUNTED_SLOTS = 1 / 8  # up to here the table holds counts, which saves a pass, and then flags
+
+
+class _Encoded(NamedTuple):
+    codes: np.ndarray  # each label's position among the distinct ones
+    labels: pd.Index  # those, in order
+    counts: np.ndarray
 
 
 def to_entries(data: Any) -> Entries:
@@ -89,13 +99,14 @@ def _from_sparse(matrix: Any) -> Entries:
 def _from_triples(triples: tuple[Any, ...]) -> Entries:
     if len(triples) != 3 or not all(map(pd.api.types.is_list_like, triples)):
         raise ValueError("a tuple must be three sequences: (rows, cols, values)")
-    values = _numbers(triples[2], "values")
-    if values.ndim != 1 or not len(triples[0]) == len(triples[1]) == len(values):
-        lengths = [len(triples[0]), len(triples[1]), *values.shape]
+    row_labels, col_labels, values = triples
+    values = _numbers(values, "values")
+    if values.ndim != 1 or not len(row_labels) == len(col_labels) == len(values):
+        lengths = [len(row_labels), len(col_labels), *values.shape]
         raise ValueError(f"rows, cols and values must be flat and equally long, not {lengths}")
-    rows, row_labels, row_counts = _encode(triples[0], "rows")
-    cols, col_labels, col_counts = _encode(triples[1], "cols")
-    return counted(Entries(rows, cols, values, row_labels, col_labels), row_counts, col_counts)
+    rows, cols = _encode(row_labels, "rows"), _encode(col_labels, "cols")
+    counts = rows.counts, cols.counts
+    return Entries(rows.codes, cols.codes, values, rows.labels, cols.labels, counts)
 
 
 def as_index(labels: Any) -> pd.Index:
@@ -107,23 +118,36 @@ def as_index(labels: Any) -> pd.Index:
     return labels if isinstance(labels, pd.Index) else pd.Index(labels, copy=False)
 
 
-def _encode(labels: Any, name: str) -> tuple[np.ndarray, pd.Index, np.ndarray]:
-    """Each label's position among the distinct labels, those in order, and their counts."""
+def _encode(labels: Any, name: str) -> _Encoded:
     index = as_index(labels)
     if isinstance(index.dtype, np.dtype) and index.dtype.kind == "i" and len(index):
         ids = index.to_numpy()
-        if ids.min() >= 0 and (top := int(ids.max())) <= 4 * len(ids):  # a table beats hashing
-            counts = count(ids, top + 1)
-            used = counts > 0
-            codes = ids if used.all() else (np.cumsum(used, dtype=np.int32) - 1)[ids]
-            return codes, pd.Index(np.flatnonzero(used), name=index.name), counts[used]
+        if ids.min() >= 0 and (top := int(ids.max())) <= _TABLE_SLOTS * len(ids):
+            return _encode_by_table(ids, top + 1, index.name)
     try:
         codes, distinct = index.factorize(sort=True)
     except TypeError:  # labels of kinds that have no order
         codes, distinct = index.factorize()
     if (codes < 0).any():
         raise ValueError(f"{name} has a missing label at position {np.argmin(codes)}")
-    return codes, distinct.set_names(index.names), count(codes, len(distinct))
+    return _Encoded(codes, distinct.set_names(index.names), count(codes, len(distinct)))
+
+
+def _encode_by_table(ids: np.ndarray, size: int, name: Hashable) -> _Encoded:
+    """For integers from 0 to below `size`."""
+    if size <= _COUNTED_SLOTS * len(ids):
+        table = count(ids, size)
+    else:
+        table = np.zeros(size, bool)
+        table[ids] = True
+    labels = np.flatnonzero(table)
+    codes = ids
+    if len(labels) < size:
+        positions = np.empty(size, np.int32)
+        positions[labels] = np.arange(len(labels), dtype=np.int32)
+        codes = positions[ids]
+    counts = count(codes, len(labels)) if table.dtype == bool else table[labels]
+    return _Encoded(codes, pd.Index(labels, name=name), counts)
 
 
 def _checked(entries: Entries) -> Entries:
@@ -151,12 +175,11 @@ def _observed(entries: Entries) -> Entries:
 
 def in_order(entries: Entries) -> Entries:
     """Sorted, which the kernels run fastest on, with the repeats of a pair averaged."""
-    counts = entries.counts
     rows, cols, values = sort_entries(entries.rows, entries.cols, entries.values, entries.shape)
-    entries = dataclasses.replace(entries, rows=rows, cols=cols, values=values)
+    entries = Entries(rows, cols, values, entries.row_labels, entries.col_labels, entries.counts)
     repeated = (cols[1:] == cols[:-1]) & (rows[1:] == rows[:-1])
     if not repeated.any():
-        return counted(entries, *counts)
+        return entries
     first = np.flatnonzero(np.append(True, ~repeated))
     copies = np.diff(first, append=len(values))
     warn(

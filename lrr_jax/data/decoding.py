@@ -28,6 +28,11 @@ _CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1258), 874, 932, 949, 950)]
 # The two bytes of a punctuation mark or an everyday character, in GB 2312 and in KS X 1001.
 _CHINESE, _KOREAN = rb"[\xa1\xa3\xb0-\xd7][\xa1-\xfe]", rb"[\xa1\xa3\xb0-\xc8][\xa1-\xfe]"
 _KOREAN_SHARE = 0.7  # Korean text may hold some Chinese characters too
+_ACCENT_RUN = 1.5  # mean bytes in a run outside ASCII: accents stand alone, other scripts do not
+_HEAD, _FOREIGN_LINES = 4096, 1000  # the bytes and the lines that an encoding is judged by
+# Shares of the bytes: in UTF-16 tables, every second one is zero, and hardly any of the others.
+_MANY_ZEROS, _FEW_ZEROS = 1 / 4, 1 / 20
+_STRAY_CONTROLS, _CONTROL_SHARE = 2, 1 / 50  # text has no more control characters than both allow
 _BLOCK = 1 << 22
 # Tables pack to a half or a tenth. What swells further is measured before it is kept, which
 # unpacks it twice.
@@ -119,16 +124,16 @@ def _marked_encoding(data: bytes) -> str | None:
 
 
 def _unmarked_encoding(data: bytes) -> str:
-    head = data[:4096]
+    head = data[:_HEAD]
     even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 20:
+    if max(even, odd) > _MANY_ZEROS * len(head) and min(even, odd) < _FEW_ZEROS * len(head):
         return "utf-16-le" if odd > even else "utf-16-be"
-    if len(re.findall(rb"[\x00-\x08\x0e-\x19]", head)) > 2 + len(head) / 50:
+    if len(re.findall(rb"[\x00-\x08\x0e-\x19]", head)) > _STRAY_CONTROLS + _CONTROL_SHARE * len(head):
         raise ValueError("this is not text, Matrix Market, .npy, .npz, Parquet or .xlsx")
     if _is_utf8(data):
         return "utf-8"
     foreign = ((n, line) for n, line in enumerate(data.splitlines(), 1) if not line.isascii())
-    numbers, lines = zip(*islice(foreign, 1000), strict=True)
+    numbers, lines = zip(*islice(foreign, _FOREIGN_LINES), strict=True)
     if 2 * sum(_decodes(line, "utf-8") for line in lines) >= len(lines):
         return "utf-8"  # with a stray byte, which the caller reports
     encoding = _guess_code_page(b"\n".join(lines))
@@ -144,7 +149,7 @@ def _unmarked_encoding(data: bytes) -> str:
 def _guess_code_page(sample: bytes) -> str:
     # Detectors are unsure of a few accents inside ASCII words, which are mostly Western.
     runs = re.findall(rb"[\x80-\xff]+", sample)
-    if sum(map(len, runs)) < 1.5 * len(runs) and _decodes(sample, "cp1252"):
+    if sum(map(len, runs)) < _ACCENT_RUN * len(runs) and _decodes(sample, "cp1252"):
         letters = b"".join(runs).decode("cp1252")
         if not set(letters) & set("¹¥¯¿¾¼"):  # Central European letters, misread
             return "cp1252"

@@ -19,6 +19,9 @@ from .limits import MAX_LINE, check_columns, check_shape
 SEPARATORS = {"\t": "tab", "::": "::", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
 _QUOTED = rb'"[^"]*(?:""[^"]*)*"'
 _STAND_INS = b"\x1f\x1e\x1d\x1c\x01\x02\x03\x04"  # Arrow splits on one byte only
+# How much is looked at to find the separator: enough to get past a title, and quick on any file.
+_SAMPLE_BYTES, _SAMPLE_LINES, _SAMPLE_CELLS = 1 << 22, 300, 50
+_LAST_LINES = 20  # of the sample, which are data and no title; they break a tie
 
 
 class _OddRecord(NamedTuple):
@@ -126,8 +129,8 @@ def _chosen_separator(name: str) -> str:
 
 def _sample(data: bytes) -> list[str]:
     """The first lines that are neither blank nor comments."""
-    found = (match[0] for match in re.finditer(rb"[^\r\n]+", data[: 1 << 22]))
-    lines = [line.decode(errors="ignore") for line in islice(found, 300) if line.strip()]
+    found = (match[0] for match in re.finditer(rb"[^\r\n]+", data[:_SAMPLE_BYTES]))
+    lines = [line.decode(errors="ignore") for line in islice(found, _SAMPLE_LINES) if line.strip()]
     return [line for line in lines if not line.startswith(("#", "%"))] or lines
 
 
@@ -144,7 +147,7 @@ def _usual_width(rows: list[list[str]]) -> tuple[int, int]:
 
 def _in_numbers(rows: list[list[str]]) -> int:
     """How many characters end up in cells that look like numbers, if the rows are split at all."""
-    cells = (cell for row in rows if len(row) > 1 for cell in row[:50])
+    cells = (cell for row in rows if len(row) > 1 for cell in row[:_SAMPLE_CELLS])
     return sum(len(cell) for cell in cells if re.fullmatch(r"[-+\d., ]+", cell))
 
 
@@ -155,7 +158,7 @@ def _find_separator(data: bytes) -> str:
     rows = {separator: _split_sample(lines, separator) for separator in SEPARATORS}
     agree = {separator: _usual_width(rows[separator])[1] for separator in SEPARATORS}
     best = max(
-        (s for s in SEPARATORS if s != " "), key=lambda s: (agree[s], _in_numbers(rows[s][-20:]))
+        (s for s in SEPARATORS if s != " "), key=lambda s: (agree[s], _in_numbers(rows[s][-_LAST_LINES:]))
     )
     # Spaces also stand inside labels and beside other separators, so they need more evidence.
     if 2 * sum(len(row) > 1 for row in rows[best]) <= len(rows[best]):

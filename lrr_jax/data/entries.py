@@ -1,10 +1,13 @@
 """Observed cells with the user's own labels."""
 
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
+
+_PIECE = 1 << 18  # codes counted at a time, since bincount first copies them to 64 bits
+_PIECE_A_COUNT = 4  # or this many for each count, so that adding up the pieces costs little
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +19,12 @@ class Entries:
     values: np.ndarray
     row_labels: pd.Index
     col_labels: pd.Index
+    # The `counts`, if they came free with making the entries. `replace` does not carry them over.
+    known_counts: InitVar[tuple[np.ndarray, np.ndarray] | None] = None
+
+    def __post_init__(self, known_counts: tuple[np.ndarray, np.ndarray] | None) -> None:
+        if known_counts is not None:
+            object.__setattr__(self, "counts", known_counts)  # as the class is frozen
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -27,14 +36,8 @@ class Entries:
         return count(self.rows, self.shape[0]), count(self.cols, self.shape[1])
 
 
-def counted(entries: Entries, row_counts: np.ndarray, col_counts: np.ndarray) -> Entries:
-    """`entries`, told the `counts` that came free with making them."""
-    vars(entries)["counts"] = row_counts, col_counts
-    return entries
-
-
 def count(codes: np.ndarray, size: int) -> np.ndarray:
     """How often each code occurs."""
-    step = max(1 << 18, 4 * size)  # in pieces, since bincount first copies them to 64 bits
+    step = max(_PIECE, _PIECE_A_COUNT * size)
     pieces = (np.bincount(codes[n : n + step], minlength=size) for n in range(0, len(codes), step))
     return sum(pieces, np.zeros(size, int))

@@ -11,6 +11,8 @@ import pyarrow.compute as pc
 from .typed import as_numbers, as_text, is_number
 
 _PADDING = " \t\r\n\0\x1a\xa0\u2009\u200b\u202f\u3000\ufeff"
+_PROBE = 20_000  # cells that show whether a column repeats its words, as half of them must
+_SHOWN = 40  # characters of a cell in a message
 
 Column = str | int
 
@@ -118,7 +120,8 @@ class Grid:
 
     def value_cells(self, column: int, records: np.ndarray) -> tuple[np.ndarray, pa.Array]:
         """As `cells`, but words may repeat: hashing measurements that all differ is wasted."""
-        if len(self.cells([column], records[:20_000])[1]) < 10_000:
+        _, distinct = self.cells([column], records[:_PROBE])
+        if len(distinct) < _PROBE // 2:
             return self.cells([column], records)
         words = pc.utf8_trim(self._block([column], records), _PADDING).combine_chunks()
         return np.arange(len(words), dtype=np.int32)[:, None], words
@@ -140,7 +143,7 @@ def matches(words: pa.Array, pattern: str) -> np.ndarray:
 def shown(word: object) -> str:
     """A cell quoted for a one-line message."""
     text = str(word)
-    return repr(text if len(text) <= 40 else text[:37] + "...")
+    return repr(text if len(text) <= _SHOWN else text[: _SHOWN - len("...")] + "...")
 
 
 def listed(items: Iterable[object], limit: int = 6) -> str:

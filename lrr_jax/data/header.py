@@ -12,6 +12,12 @@ ROW_NAMES = "row|user|customer|member|person|respondent|student|subject|voter"
 COLUMN_NAMES = "col|column|item|movie|film|product|book|isbn|song|artist|joke|question"
 _LABEL_NAMES = f"{ROW_NAMES}|{COLUMN_NAMES}|id|index|key|name|label|sample|gene|country|city"
 _TIME_NAMES = "date|time|timestamp|year|month|week|day"
+_TITLE_RECORDS = 50  # the most that may stand above a header
+# A header of years stands over data of which hardly any look like years, even loosely.
+_FIRST_YEAR, _LAST_YEAR = 1800, 2100
+_LOOSELY_FIRST, _LOOSELY_LAST, _YEAR_LIKE_SHARE = 1500, 2500, 0.1
+# So few numbers may ascend by chance: with fractions below them, and with no other sign.
+_CHANCE_ASCENT, _CHANCE_ASCENT_ALONE = 3, 5
 
 
 def is_named(name: str, names: str) -> bool:
@@ -64,7 +70,7 @@ class Head:
         """The first record after the title, and whether it is a header."""
         title = 0  # records that are a title even if no header follows
         last = len(self.codes) - 1
-        for i in range(min(last, 50)):
+        for i in range(min(last, _TITLE_RECORDS)):
             comment = self.word(i, 0).startswith(("#", "%", "```", "sep="))
             if comment and (self.widths[i] != self.width or self.filled(i) == 1):
                 title = i + 1
@@ -136,9 +142,10 @@ class Head:
             return self.kinds[i, 0] == Kind.TEXT and complete and self.ascends(names)
         if not corner and np.array_equal(self.numbers[below, 0], np.arange(len(column))):
             return complete  # pandas writes its index so
-        years = np.all((names >= 1800) & (names <= 2100)) and self.ascends(names)
+        years = np.all((names >= _FIRST_YEAR) & (names <= _LAST_YEAR)) and self.ascends(names)
         data = self.numbers[below, 1:]
-        if years and np.mean((data >= 1500) & (data <= 2500)) < 0.1:
+        like_years = (data >= _LOOSELY_FIRST) & (data <= _LOOSELY_LAST)
+        if years and np.mean(like_years) < _YEAR_LIKE_SHARE:
             return True
         counts = np.array_equal(self.numbers[i, : self.width], np.arange(self.width))
         return counts and self.width > 2 and self.has_fractions(below)
@@ -150,8 +157,8 @@ class Head:
             counts = np.array_equal(self.numbers[i, : self.width], np.arange(self.width))
             return counts and (self.is_label[:2].any() or self.has_fractions(below))
         alone = not any(map(self.ascends, self.numbers[below, 1 : self.width]))
-        stands_out = self.has_fractions(below) or (len(names) > 5 and alone)
-        return len(names) > 3 and self.ascends(names) and stands_out
+        stands_out = self.has_fractions(below) or (len(names) > _CHANCE_ASCENT_ALONE and alone)
+        return len(names) > _CHANCE_ASCENT and self.ascends(names) and stands_out
 
     def has_fractions(self, rows: slice) -> bool:
         numbers = self.numbers[rows][self.kinds[rows] == Kind.NUMBER]

@@ -28,20 +28,22 @@ WHOLE_WITH_POINT = r"-?\d+\.0+"  # how pandas writes ids from a column that had 
 _SAMPLE = 1000  # lines that show what a column holds
 _SUMMARY_ROWS = 4  # such as a total, a mean and a count, one below the other
 _ROUNDING = 1e-3  # by which a total, as it is shown, may miss the sum
+_WIDEST_LIST = 4  # columns of an array that lists entries: the three, and a time
+_WIDEST_LONG = 8  # columns; a file with more is likely a wide table, read by mistake
 
 
 def load_entries(path: FilePath, options: Options) -> tuple[Entries, list[str]]:
     """The entries, and notes on how the file was understood."""
     with naming(path):
-        source = _open_long(path, options, 3)
+        source = _open_long(path, options, len(_ROLES))
         if isinstance(source, Entries):
             return replace(source, values=without_markers(source.values, options)), []
-        row, col, value = chosen = _choose_columns(source, options, 3)
+        row, col, value = chosen = _choose_columns(source, options, len(_ROLES))
         layout = _without_totals(source, chosen, options)
         values = _values(layout, value, options)
         (rows, row_labels), (cols, col_labels) = _labels(layout, row), _labels(layout, col)
         entries = Entries(rows, cols, values.numbers[:, 0], row_labels, col_labels)
-        guessed = options.columns is None and len(layout.names) > 3
+        guessed = options.columns is None and len(layout.names) > len(_ROLES)
         if guessed and entries.shape == (1, 1) and len(rows) > 1:
             raise ValueError(
                 f"{layout.name(row)} and {layout.name(col)} never change, so they cannot be the "
@@ -129,7 +131,7 @@ def _settle_header(layout: Layout, options: Options, fitted: tuple[pd.Index, pd.
 def _open_long(path: FilePath, options: Options, count: int) -> Entries | Layout:
     source = open_source(path, options)
     if isinstance(source, np.ndarray):
-        is_list = count <= source.shape[1] <= 4 and _are_ids(source[:, :2])
+        is_list = count <= source.shape[1] <= _WIDEST_LIST and _are_ids(source[:, :2])
         if not is_list and options.columns is None:
             return dense_entries(source)
         check_columns(source.shape[1])
@@ -151,7 +153,7 @@ def _choose_columns(layout: Layout, options: Options, count: int) -> list[int]:
     roles = list(_ROLES)[:count]
     if options.columns is None:
         chosen = _usual_columns(layout, count)
-        if len(layout.names) > 8 and not is_named(layout.names[chosen[1]], COLUMN_NAMES):
+        if len(layout.names) > _WIDEST_LONG and not is_named(layout.names[chosen[1]], COLUMN_NAMES):
             warnings.warn(
                 f"only {count} of {len(layout.names):,} columns are read; name them with "
                 "`columns`, or read a wide table with `lrr complete` or `read_table`",

@@ -51,7 +51,7 @@ def sparse_entries(matrix: Any) -> Entries:
 
 def without_markers(values: np.ndarray, options: Options) -> np.ndarray:
     """The values in double precision, with NaN for those that mark a gap."""
-    markers = read_markers(options)[1]
+    _, markers = read_markers(options)
     with np.errstate(over="ignore"):
         if values.dtype.kind == "f":  # -999.9 in single precision is another number
             rounded = markers.astype(values.dtype)

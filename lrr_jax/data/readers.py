@@ -24,11 +24,25 @@ def read_entries(
 ) -> Entries:
     """Read a long file of row, column, value, or a sparse matrix, for `fit`.
 
-    `columns` gives those three by name or by position from 0; the other options are those of
-    `read_table`. Labels stay text, and entries keep the order of the file.
+    Args:
+        path: The file, in any format that `read_table` takes.
+        columns: The row, the column and the value, by name or by position from 0.
+        missing, header, separator, decimal, encoding, sheet: As for `read_table`.
+
+    Returns:
+        The entries in the order of the file, with their labels as text.
+
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "ratings.csv")
+    ...     _ = path.write_text("user,film,rating\\nann,Up,4\\nbob,Up,5\\nbob,Jaws,2\\n")
+    ...     entries = read_entries(path)
+    >>> entries.shape, entries.values
+    ((2, 2), array([4., 5., 2.]))
     """
     options = Options(columns, None, missing, header, separator, decimal, encoding, sheet)
-    return load_entries(path, options)[0]
+    entries, _notes = load_entries(path, options)
+    return entries
 
 
 def read_table(
@@ -48,6 +62,7 @@ def read_table(
     Columns of labels, dates and text become the index. Each option is detected if not given.
 
     Args:
+        path: Delimited text, a workbook, Parquet, Matrix Market, .npy or .npz, told by its content.
         columns: The columns that hold values, by name or by position from 0.
         labels: Columns that hold labels although they look like numbers.
         missing: Markers for a gap besides empty, NA, NaN, ? and the like, such as -200.
@@ -56,6 +71,17 @@ def read_table(
         decimal: The decimal mark, "." or ",".
         encoding: The code page of text that is not Unicode.
         sheet: The sheet of a workbook, or the array of an .npz file.
+
+    Returns:
+        A frame of floats.
+
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "towns.csv")
+    ...     _ = path.write_text("name;sun;rain\\nAyr;1,5;?\\nEly;2,5;60\\n")
+    ...     read_table(path).to_numpy()
+    array([[ 1.5,  nan],
+           [ 2.5, 60. ]])
     """
     options = Options(columns, labels, missing, header, separator, decimal, encoding, sheet)
     return load_table(path, options).frame

@@ -21,6 +21,7 @@ QUANTITY = (  # a number with a currency, a unit or an accountant's minus
 )
 _GROUPING = " '\u2019\xa0\u2009\u202f"
 _OTHER_MARK = {".": ",", ",": "."}
+_LARGE = 100  # beside a whole number of this size, 1,234 may well be a thousand and more
 
 
 class Kind(IntEnum):
@@ -189,7 +190,7 @@ def _find_decimal_commas(
     # Only cells such as 1,234 and 1.234 are left. Commas between cells imply a decimal point.
     doubtful = number & ((point < comma) | (point > comma))
     if separator != "," and doubtful.any():
-        hundreds = cells((point == comma) & (np.abs(point) >= 100)).any(0)
+        hundreds = cells((point == comma) & (np.abs(point) >= _LARGE)).any(0)
         suspect = (np.abs(point) > np.abs(comma))[codes] | hundreds | (separator == ";")
         refuse(
             cells(doubtful) & suspect,

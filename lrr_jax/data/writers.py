@@ -28,6 +28,9 @@ from .values import YES_NO, Kind
 from .wide import Origin, Table
 
 _BINARY = (".xlsx", ".parquet", ".npy", ".npz", ".mtx")
+_SAMPLE = 10_000  # values that show how many decimals a column has
+_LEAST_DIGITS, _EXTRA_DIGITS = 3, 3  # after the first of the spread: always, and if the data have them
+_FIXED_POINT = 12  # decimal places to either side, beyond which an exponent is easier to read
 
 
 def format_of(path: Path | None) -> str:
@@ -175,14 +178,14 @@ def _new_cells(origin: Origin, filled: np.ndarray, *, typed: bool) -> dict[int, 
 
 def format_numbers(numbers: np.ndarray, like: np.ndarray) -> list[str]:
     """As many decimals as the data has, within three to seven digits of its spread."""
-    known = like[~np.isnan(like)][:10_000]
+    known = like[~np.isnan(like)][:_SAMPLE]
     known = known if len(known) else numbers
     size = np.abs(known).max(initial=0)
     spread = size * (np.std(known / size) if np.ptp(known) else 1) if size else 1
-    least = 3 - int(np.floor(np.log10(spread)))
-    if not -12 < least < 12:
+    least = _LEAST_DIGITS - int(np.floor(np.log10(spread)))
+    if abs(least) >= _FIXED_POINT:
         return [f"{number:.7g}" for number in numbers]
-    choices = range(max(least, 0), max(least + 3, 0) + 1)
+    choices = range(max(least, 0), max(least + _EXTRA_DIGITS, 0) + 1)
     decimals = next((n for n in choices if np.all(np.round(known, n) == known)), choices[-1])
     texts = (f"{number:z.{decimals}f}" for number in numbers.tolist())
     return [text.rstrip("0").rstrip(".") if decimals else text for text in texts]

@@ -532,7 +532,8 @@ ffi::Error Logistic(ffi::ThreadPool pool, In signs, In weights, In mean, In squa
     parallel(pool, batch.size * blocks, batch.size * n * 32, [&](int64_t task) {
       const int64_t b = task / blocks, first = task % blocks * block, count = std::min(block, n - first);
       auto at = [&](const In& buffer) { return batch.item<T>(buffer, b) + first; };
-      const T *y = at(signs), *w = at(weights), *m = at(mean), *s = at(square), flattening = M_PI / 8;
+      const T *y = at(signs), *w = at(weights), *m = at(mean), *s = at(square);
+      const T flattening = M_PI / 8;  // FLATTENING of portable.py; a test compares the two kernels
       T *precision = at(*precisions), *shift = at(*shifts);
       vectorised([=, &costs](auto bytes) INLINE {
         T loss[block];
@@ -554,12 +555,11 @@ ffi::Error Logistic(ffi::ThreadPool pool, In signs, In weights, In mean, In squa
 }
 
 // Measures four matrices while adding in the previous four, which are still in cache, so that
-// memory is read once and without pause.
+// memory is read once and without pause. `none` is a matrix of zeros, which stands in for absent ones.
 template <typename T, typename Stored>
 void sense(const Stored* matrices, int64_t count, int64_t d, const Index* which, int64_t first,
-           int64_t last, const T* x, const T* gain, const T* shift, T* y, T* g) {
-  const std::vector<Stored> absent(d);
-  vectorised([=, none = absent.data()](auto bytes) INLINE {
+           int64_t last, const Stored* none, const T* x, const T* gain, const T* shift, T* y, T* g) {
+  vectorised([=](auto bytes) INLINE {
     using S = Simd<T, bytes>;
     const int64_t whole = d & -S::lanes;
     const Stored *next[4], *held[4] = {none, none, none, none};
@@ -598,16 +598,19 @@ ffi::Error Sense(ffi::ThreadPool pool, In matrices, Indices index, In point, In 
   return with_dtype(point, [&](auto zero) {
     using T = decltype(zero);
     const Parted<T> sum{parts, d};
-    parallel(pool, batch.size * parts, 2 * batch.size * n * d, [&](int64_t task) {
-      const int64_t b = task / parts, part = task % parts;
-      auto at = [&](const In& buffer) { return batch.item<T>(buffer, b); };
-      auto from = [&](auto* stored) {
-        sense(stored, count, d, batch.item<Index>(index, b), n * part / parts, n * (part + 1) / parts,
-              at(point), at(gains), at(shifts), at(*measured), sum.start(part, at(*combined)));
-      };
-      if (matrices.element_type() == ffi::F32) from(batch.item<float>(matrices, b));
-      else from(at(matrices));
-    });
+    auto stored_as = [&](auto stored_zero) {
+      using Stored = decltype(stored_zero);
+      const std::vector<Stored> zeros(d);
+      parallel(pool, batch.size * parts, 2 * batch.size * n * d, [&](int64_t task) {
+        const int64_t b = task / parts, part = task % parts;
+        auto at = [&](const In& buffer) { return batch.item<T>(buffer, b); };
+        sense(batch.item<Stored>(matrices, b), count, d, batch.item<Index>(index, b), n * part / parts,
+              n * (part + 1) / parts, zeros.data(), at(point), at(gains), at(shifts), at(*measured),
+              sum.start(part, at(*combined)));
+      });
+    };
+    if (matrices.element_type() == ffi::F32) stored_as(0.0f);
+    else stored_as(zero);
     sum.finish(batch.item<T>(*combined, 0));
   });
 }

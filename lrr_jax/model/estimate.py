@@ -3,14 +3,15 @@
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ..kernels import outer, pack, unpack
-from ..solvers.variational_updates import COLS, ROWS, Side, trace_weights
+from ..solvers.variational.gaussians import BIASES, COLS, ROWS, trace_weights
 
-_CHUNK = 1 << 18  # numbers gathered at a time
+_CHUNK = 1 << 18  # numbers gathered at a time: few enough to stay in cache
+_ABOVE_THE_EDGE = 4  # times the energy of a component that is fitted to noise, to count as real
 
 
 def slots(counts: np.ndarray) -> np.ndarray:
@@ -19,12 +20,34 @@ def slots(counts: np.ndarray) -> np.ndarray:
     return np.where(seen, np.cumsum(seen) - 1, seen.sum()).astype(np.int32)
 
 
+class FittedSide(NamedTuple):
+    """A Gaussian for each slot, and the prior, which the last slot repeats."""
+
+    mean: np.ndarray
+    covariance: np.ndarray  # packed
+    prior_mean: np.ndarray
+    prior_covariance: np.ndarray
+
+
+def fitted_side(
+    mean: Any, covariance: Any, prior_mean: Any, prior_covariance: Any, observed: int
+) -> FittedSide:
+    """The first `observed` Gaussians, from arrays on any device, with the prior after them."""
+    prior_mean, prior_covariance = np.asarray(prior_mean), np.asarray(prior_covariance)
+    return FittedSide(
+        np.vstack([np.asarray(mean)[:observed], prior_mean]),
+        np.vstack([np.asarray(covariance)[:observed], pack(prior_covariance)]),
+        prior_mean,
+        prior_covariance,
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """A Gaussian for each observed row and column; the last, the prior, serves all others."""
 
-    rows: Any  # a Side of NumPy arrays
-    cols: Any
+    rows: FittedSide
+    cols: FittedSide
     noise: np.ndarray  # a variance for each of `cols`
     row_slots: np.ndarray
     col_slots: np.ndarray
@@ -32,7 +55,7 @@ class Estimate:
     @property
     def room(self) -> int:
         """The number of components, supported or not."""
-        return int(self.rows.mean.shape[1] - 2)
+        return int(self.rows.mean.shape[1] - BIASES)
 
     def at(self, i: np.ndarray, j: np.ndarray, variance: bool) -> tuple[np.ndarray, np.ndarray]:
         """The mean at each `(i, j)` and, if asked for, the variance without the noise."""
@@ -53,34 +76,33 @@ class Estimate:
         means = self.rows.mean[rows] @ self.cols.mean[cols].T
         if not variance:
             return means, np.zeros(())
-        a, b = map(np.matmul, self._row_terms(rows), (x.T for x in self._col_terms))
-        return means, np.maximum(a + b, 0).take(cols, axis=1)
+        row_covariance, row_outer = self._row_terms(rows)
+        col_moments, col_covariance = self._col_terms
+        variances = row_covariance @ col_moments.T + row_outer @ col_covariance.T
+        return means, np.maximum(variances, 0).take(cols, axis=1)
 
-    # Var(u . v) = <Cov u, E vv'> + <Eu Eu', Cov v>, in which nothing cancels.
-    def _row_terms(self, rows: np.ndarray) -> tuple[Any, Any]:
-        doubled = trace_weights(self.room + 2, self.noise.dtype)
+    # Var(u'v) = <Cov u, E[v v']> + <E[u] E[u]', Cov v>, in which nothing cancels.
+    def _row_terms(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        doubled = trace_weights(self.room + BIASES, self.noise.dtype)
         return self.rows.covariance[rows] * doubled, outer(self.rows.mean[rows]) * doubled
 
     @cached_property
-    def _col_terms(self) -> tuple[Any, Any]:
+    def _col_terms(self) -> tuple[np.ndarray, np.ndarray]:
         return outer(self.cols.mean) + self.cols.covariance, self.cols.covariance
 
-    def principal(self, rank: int) -> "Estimate":
+    def principal(self, rank: int) -> Self:
         """The strongest `rank` components, centred, balanced and in order; biases take the rest."""
-        left, right = (_root(side, 1) for side in (self.rows, self.cols))
-        a, values, b = np.linalg.svd(left @ right.T)
+        # With U = Q1 R1, V = Q2 R2 and R1 R2' = A S B', the balanced factors are
+        # Q1 A S^1/2 = U R2' B S^-1/2 and Q2 B S^1/2 = V R1' A S^-1/2.
+        row_root, col_root = _root(self.rows, 1), _root(self.cols, 1)
+        a, values, b_transposed = np.linalg.svd(row_root @ col_root.T)
         scale = np.maximum(values[:rank], np.finfo(self.noise.dtype).tiny)[:, None] ** -0.5
-        axes = scale * b[:rank] @ right, scale * a.T[:rank] @ left
-        maps = []
-        for axis, side, other in (ROWS, self.rows, self.cols), (COLS, self.cols, self.rows):
-            # Each vector holds a 1, so centring is linear too. The offset goes to the columns.
-            one, matrix = np.eye(self.room + 2)[axis], np.zeros((rank + 2, self.room + 2))
-            matrix[1 - axis], matrix[2:, 2:] = other.prior_mean, axes[axis]
-            centred = slice(1 if axis == ROWS else 2, None)
-            matrix[centred] -= np.outer(matrix[centred] @ side.prior_mean, one)
-            matrix[axis] = one
-            maps.append(_mapped(side, matrix))
-        return dataclasses.replace(self, rows=maps[ROWS], cols=maps[COLS])
+        row_axes, col_axes = scale * b_transposed[:rank] @ col_root, scale * a.T[:rank] @ row_root
+        return dataclasses.replace(
+            self,
+            rows=_on_axes(self.rows, ROWS, row_axes, self.cols.prior_mean),
+            cols=_on_axes(self.cols, COLS, col_axes, self.rows.prior_mean),
+        )
 
     def supported(self, counts: tuple[np.ndarray, np.ndarray], noise: np.ndarray) -> int:
         """How many components explain more of the observed cells than one fitted to noise would."""
@@ -90,20 +112,32 @@ class Estimate:
         # Variational Bayes leaves a component at the edge of the noise's spectrum with an energy
         # of 1 / (d1^-1/2 + d2^-1/2)^2. Uneven counts make a side act as a shorter one.
         edge = sum(np.linalg.norm(x) / x.sum() for x in (rows, cols)) ** -2
-        return int((energies > 4 * edge).sum())
+        return int((energies > _ABOVE_THE_EDGE * edge).sum())
 
 
-def _root(side: Any, weights: Any) -> np.ndarray:
+def _root(side: FittedSide, weights: np.ndarray | float) -> np.ndarray:
     """A square `r` such that `r.T @ r` is the weighted Gram matrix of the centred factors."""
-    x = (side.mean[:, 2:] - side.prior_mean[2:]).astype(np.float64)
+    x = (side.mean[:, BIASES:] - side.prior_mean[BIASES:]).astype(np.float64)
     values, vectors = np.linalg.eigh((x.T * weights) @ x)
     return (vectors * np.sqrt(np.maximum(values, 0))).T
 
 
-def _mapped(side: Any, matrix: Any) -> Side:
+def _on_axes(side: FittedSide, axis: int, axes: np.ndarray, other_mean: np.ndarray) -> FittedSide:
+    """`side` with centred factors along `axes`, and its mean over the other side as the bias."""
+    rank, width = len(axes), len(other_mean)
+    one, matrix = np.eye(width)[axis], np.zeros((BIASES + rank, width))
+    matrix[1 - axis], matrix[BIASES:, BIASES:] = other_mean, axes
+    # Each vector holds a 1, so centring is linear too. The columns' biases keep the offset.
+    centred = slice(1 if axis == ROWS else BIASES, None)
+    matrix[centred] -= np.outer(matrix[centred] @ side.prior_mean, one)
+    matrix[axis] = one
+    return _mapped(side, matrix)
+
+
+def _mapped(side: FittedSide, matrix: np.ndarray) -> FittedSide:
     """The Gaussians of `matrix @ x`."""
-    basis: Any = np.eye(side.covariance.shape[1], dtype=bool)
+    basis = np.eye(side.covariance.shape[1], dtype=bool)
     packed_map = pack(matrix @ unpack(basis) @ matrix.T).astype(side.mean.dtype)
     prior = matrix @ side.prior_mean, matrix @ side.prior_covariance @ matrix.T
     parts = side.mean @ matrix.T, side.covariance @ packed_map, *prior
-    return Side(*(x.astype(side.mean.dtype, copy=False) for x in parts))
+    return FittedSide(*(x.astype(side.mean.dtype, copy=False) for x in parts))

@@ -1,4 +1,4 @@
-"""`fit`: from what the user has to a `Model`."""
+"""`fit`: labels, standardisation, layout, sweeps, `Model`, each once and in that order."""
 
 import numbers
 from typing import Any, Literal
@@ -6,14 +6,17 @@ from typing import Any, Literal
 import numpy as np
 
 from ..data.convert import gather, has_labels, in_order
-from ..data.entries import Entries, counted
+from ..data.entries import Entries
 from ..kernels.fork import refuse_if_forked
 from ..problems.checks import check_rank, one_of, positive, positive_integer
-from ..solvers.variational import MAX_SWEEPS, TOLERANCE
-from . import paper, running
+from ..solvers.variational.inference import MAX_SWEEPS, TOLERANCE
 from .blocks import warn_if_disconnected
-from .layout import Sizes
+from .estimate import slots
+from .layout import Sizes, lay_out
 from .model import Model
+from .paper import refit_by_svrg
+from .programs import forgetting_failures, prepare
+from .running import Options
 from .scaling import choose_scaling
 from .search import first_room, search
 from .warm import carry_over
@@ -49,54 +52,83 @@ def fit(
         tolerance: Stop when sweeps add less evidence than this, in nats for each observation.
         progress: Whether to show a bar; by default, on long fits in a terminal or notebook.
 
+    Returns:
+        A `Model`, which is asked by the labels of `data`.
+
     >>> table = np.outer([1.0, 2, 3, 4, 5, 6], [1.0, 3, 2, 5, 4])
     >>> table[3, 2] = np.nan
     >>> print(fit(table).predict(3, 2).round(3))
     8.0
     """
     refuse_if_forked()
-    one_of("method", method, "variational", "svrg")
-    one_of("units", units, "auto", "shared", "mixed")
-    positive("tolerance", tolerance, or_zero=True)
-    if not isinstance(seed, numbers.Integral) or not 0 <= int(seed) < 2**63:
-        raise ValueError(f"seed must be an integer from 0 up, not {seed!r}")
-    if binary not in (None, True, False):
-        raise ValueError(f"binary must be True, False or None, not {binary!r}")
-    if not isinstance(start, Model | None):
-        raise TypeError(f"start must be a Model, not {type(start).__name__}")
-    max_sweeps, bounds = positive_integer("max_sweeps", max_sweeps), _check_bounds(bounds)
-    options = running.Options(int(seed), max_sweeps, float(tolerance), progress)
+    _check_choices(method, binary, units, start)
+    options, bounds = (
+        _checked_options(seed, max_sweeps, tolerance, progress),
+        _checked_bounds(bounds),
+    )
 
+    # 1. Labels: any container becomes entries by position.
     entries = gather(data)
     if not len(entries.values):
         raise ValueError("nothing is observed: the data are empty, or every value is missing")
-    least = start.rank + 2 if start else 0
-    room = first_room(entries, least) if rank is None else check_rank(rank, entries.shape)
-    if start and units == "auto":
-        units = "mixed" if start._scaling.mixed else "shared"
-    scaling = choose_scaling(entries, binary, units)
+    if rank is None:
+        room = first_room(entries, start.rank if start else None)
+    else:
+        room = check_rank(rank, entries.shape)
+
+    # 2. Standardisation. An earlier model brings its own.
+    scaling = choose_scaling(entries, binary, start.units if start and units == "auto" else units)
     if scaling.binary and bounds:
         raise ValueError("bounds do not apply to yes/no answers; pass binary=False for numbers")
     warm, scaling = carry_over(start, entries, scaling, room) if start else (None, scaling)
 
-    with running.forgetting_failures():
-        running.prepare(Sizes.of(entries, room, scaling.binary))
+    with forgetting_failures():
+        # 3. Layout: sorted and padded, while the sweeps compile in the background.
+        prepare(Sizes.of(entries, room, scaling.binary))
         entries = _with_own_labels(in_order(entries))
         warn_if_disconnected(entries)
-        found = search(entries, scaling, room, warm, options, may_grow=rank is None)
+        sizes = Sizes.of(entries, room, scaling.binary)  # smaller, if repeats were averaged
+        layout = lay_out(entries, scaling, sizes, slots(entries.counts[1]))
+
+        # 4. Sweeps.
+        found = search(layout, warm, options, may_grow=rank is None)
     if method == "svrg":
-        found = paper.refit(found, entries, options)
-    summary = found.rank, found.status, found.sweeps, method
+        found = refit_by_svrg(found, options)
+
+    # 5. The model.
+    summary = found.rank, found.status, found.iterations, method
     return Model(*summary, entries, found.estimate, scaling, bounds, has_labels(data))
 
 
 def _with_own_labels(entries: Entries) -> Entries:
     """Sorting copies the cells, but an index may still be a view of the caller's array."""
-    labels = (index.copy(deep=True) for index in (entries.row_labels, entries.col_labels))
-    return counted(Entries(entries.rows, entries.cols, entries.values, *labels), *entries.counts)
+    row_labels, col_labels = entries.row_labels.copy(deep=True), entries.col_labels.copy(deep=True)
+    return Entries(
+        entries.rows, entries.cols, entries.values, row_labels, col_labels, entries.counts
+    )
 
 
-def _check_bounds(bounds: Any) -> tuple[float, float] | None:
+def _check_choices(method: str, binary: bool | None, units: str, start: Model | None) -> None:
+    one_of("method", method, "variational", "svrg")
+    one_of("units", units, "auto", "shared", "mixed")
+    if binary not in (None, True, False):
+        raise ValueError(f"binary must be True, False or None, not {binary!r}")
+    if not isinstance(start, Model | None):
+        raise TypeError(f"start must be a Model, not {type(start).__name__}")
+
+
+def _checked_options(
+    seed: int, max_sweeps: int, tolerance: float, progress: bool | None
+) -> Options:
+    positive("tolerance", tolerance, or_zero=True)
+    if not isinstance(seed, numbers.Integral) or not 0 <= int(seed) < 2**63:
+        raise ValueError(f"seed must be an integer from 0 up, not {seed!r}")
+    return Options(
+        int(seed), positive_integer("max_sweeps", max_sweeps), float(tolerance), progress
+    )
+
+
+def _checked_bounds(bounds: Any) -> tuple[float, float] | None:
     if bounds is None:
         return None
     if np.shape(bounds) != (2,) or not float(bounds[0]) < float(bounds[1]):

@@ -1,26 +1,28 @@
-"""Labelled entries as the problem that the compiled solvers take, and their answer back."""
+"""The third stage of `fit`: standardised entries as the problem that compiled solvers take."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Self
 
 import jax
 import numpy as np
 
 from ..data.entries import Entries
-from ..kernels import pack
 from ..kernels.runtime import default_device
 from ..problems.models import completion_of
 from ..problems.problem import Problem
-from ..solvers.variational import Posterior
-from ..solvers.variational_losses import logistic_loss
-from ..solvers.variational_updates import Side
-from .estimate import Estimate, slots
+from ..solvers.variational.gaussians import BIASES
+from ..solvers.variational.likelihoods.logistic import logistic_loss
+from .estimate import slots
 from .scaling import Scaling
 
 _DOUBLE_ENTRIES = 500_000  # up to here double precision costs little time,
 _DOUBLE_NUMBERS = 10**7  # and up to this many numbers in the covariances little memory
+# Padding costs a little time in every sweep, and saves a compilation for each similar size.
+LEAST_SIDE, _LEAST_LENGTH = 64, 1024
+_MOST_ROUNDED = 32  # times the least size; beyond it, sweeps over padding would cost too much
+_ENTRIES_A_ROW, _ENTRIES_A_COLUMN = 32, 128  # the kernels' time for these is that of XLA's loops
 
 
 @dataclass(frozen=True)
@@ -34,17 +36,19 @@ class Sizes:
     binary: bool
 
     @classmethod
-    def of(cls, entries: Entries, room: int, binary: bool) -> "Sizes":
+    def of(cls, entries: Entries, room: int, binary: bool) -> Self:
         d1, d2 = (int(np.count_nonzero(counts)) + 1 for counts in entries.counts)
-        length = len(entries.values)
-        small = length <= _DOUBLE_ENTRIES and (d1 + d2) * (room + 2) ** 2 / 2 <= _DOUBLE_NUMBERS
+        length, numbers = len(entries.values), (d1 + d2) * (room + BIASES) ** 2 / 2
+        small = length <= _DOUBLE_ENTRIES and numbers <= _DOUBLE_NUMBERS
         dtype = np.float64 if small and default_device().platform != "tpu" else np.float32
-        return cls((rounded(d1, 64), rounded(d2, 64)), rounded(length, 1024), room, dtype, binary)
+        shape = _rounded(d1, LEAST_SIDE), _rounded(d2, LEAST_SIDE)
+        return cls(shape, _rounded(length, _LEAST_LENGTH), room, dtype, binary)
 
     @property
     def kernels_dominate(self) -> bool:
-        """Whether a sweep leaves little to XLA, which does most for each column."""
-        return self.length >= 32 * (self.shape[0] + 4 * self.shape[1])
+        """Whether a sweep leaves little to XLA."""
+        d1, d2 = self.shape
+        return self.length >= _ENTRIES_A_ROW * d1 + _ENTRIES_A_COLUMN * d2
 
     @contextmanager
     def scope(self) -> Iterator[None]:
@@ -57,41 +61,48 @@ class Sizes:
         return completion_of(rows, cols, values, self.shape, weights, loss)
 
 
-def rounded(size: int, least: int) -> int:
-    return size if size > 32 * least else max(least, 1 << (size - 1).bit_length())
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Sorted entries, and their standardised problem, whose rows and columns are slots."""
+
+    entries: Entries
+    scaling: Scaling
+    sizes: Sizes
+    row_slots: np.ndarray
+    col_slots: np.ndarray
+    problem: Problem
+
+    def with_room(self, room: int) -> "Layout":
+        """The problem stays, unless the larger covariances call for single precision."""
+        sizes = Sizes.of(self.entries, room, self.sizes.binary)
+        if sizes.dtype == self.sizes.dtype:
+            return replace(self, sizes=sizes)
+        return lay_out(self.entries, self.scaling, sizes, self.col_slots)
 
 
-def pad(array: Any, size: int, mode: Any = "edge") -> Any:
-    extra = [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1)
-    return np.pad(array, extra, mode) if size > len(array) else array
-
-
-def lay_out(entries: Entries, scaling: Scaling, sizes: Sizes, col_slots: np.ndarray) -> Problem:
-    """The standardised observations by slot, padded with entries of no weight."""
-    rows, cols = (
-        codes if slot[-1] == len(slot) - 1 else slot[codes]
-        for codes, slot in ((entries.rows, slots(entries.counts[0])), (entries.cols, col_slots))
-    )
+def lay_out(entries: Entries, scaling: Scaling, sizes: Sizes, col_slots: np.ndarray) -> Layout:
+    """Leave out the empty rows and columns, and pad with entries of no weight."""
+    row_slots = slots(entries.counts[0])
+    rows, cols = _by_slot(entries.rows, row_slots), _by_slot(entries.cols, col_slots)
     values, weights = scaling.standardise(entries, sizes.dtype), None
     if sizes.length > len(values):
         weights = pad(np.ones_like(values), sizes.length, "constant")
     rows, cols, values = (pad(x, sizes.length) for x in (rows, cols, values))
-    return sizes.problem(rows, cols, values, weights)
+    with sizes.scope():
+        problem = sizes.problem(rows, cols, values, weights)
+    return Layout(entries, scaling, sizes, row_slots, col_slots, problem)
 
 
-def to_host(side: Side, slot: np.ndarray) -> Side:
-    """`side` without its padding, and with the prior in the last slot."""
-    parts: Any = Side(*map(np.asarray, side))  # type: ignore[arg-type]
-    mean = np.vstack([parts.mean[: slot[-1]], parts.prior_mean])
-    covariance = np.vstack([parts.covariance[: slot[-1]], pack(parts.prior_covariance)])
-    return parts._replace(mean=mean, covariance=covariance)
+def pad(array: np.ndarray, size: int, mode: Literal["edge", "constant"] = "edge") -> np.ndarray:
+    extra = [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1)
+    return np.pad(array, extra, mode) if size > len(array) else array
 
 
-def to_estimate(state: Posterior, entries: Entries) -> Estimate:
-    rows, cols = map(slots, entries.counts)
-    noise = np.array(state.noise)[: cols[-1] + 1]
-    return Estimate(to_host(state.rows, rows), to_host(state.cols, cols), noise, rows, cols)
+def _by_slot(positions: np.ndarray, slot: np.ndarray) -> np.ndarray:
+    none_is_empty = slot[-1] == len(slot) - 1
+    return positions if none_is_empty else slot[positions]
 
 
-def padded(side: Side, size: int) -> Any:
-    return side._replace(mean=pad(side.mean, size), covariance=pad(side.covariance, size))
+def _rounded(size: int, least: int) -> int:
+    """Up to a power of two."""
+    return size if size > _MOST_ROUNDED * least else max(least, 1 << (size - 1).bit_length())

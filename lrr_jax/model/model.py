@@ -4,7 +4,7 @@ import dataclasses
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,12 +16,22 @@ from ..data.limits import MAX_CELLS
 from ..kernels import FLATTENING
 from ..problems.checks import positive_integer
 from ..solvers.result import Status
+from ..solvers.variational.gaussians import BIASES
 from .estimate import Estimate
 from .labels import flatten, locate
-from .running import fold_in
+from .new_rows import with_new_rows
 from .scaling import Scaling
+from .storage import Contents, read_model, write_model
 
-_BLOCK = 1 << 21  # cells predicted at a time
+_BLOCK = 1 << 21  # cells predicted at a time: the speed of a matrix product against its memory
+
+
+class _Cells(NamedTuple):
+    """The standardised predictions for some cells."""
+
+    cols: np.ndarray  # positions
+    means: np.ndarray
+    variances: np.ndarray
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,6 +43,20 @@ class Model:
         status: Why the fit stopped.
         iterations: The sweeps that it took, or the outer iterations with `method="svrg"`.
         method: The `method` given to `fit`.
+
+    >>> from lrr_jax import fit
+    >>> table = np.outer([1.0, 2, 3, 4, 5, 6], [1.0, 3, 2, 5, 4])
+    >>> table[3, 2] = np.nan
+    >>> model = fit(pd.DataFrame(table, columns=list("abcde")))
+    >>> print(model.predict(3, "c").round(3), model.known(3, ["c", "z"]))
+    8.0 [ True False]
+    >>> model.complete().loc[3].round(3).tolist()
+    [4.0, 12.0, 8.0, 20.0, 16.0]
+    >>> model.transform([[7, 21, None, 35, 28]]).round(3)
+    array([[ 7., 21., 14., 35., 28.]])
+    >>> model.top_k(3, 1).round(3)
+       row column  score
+    0    3      c    8.0
     """
 
     rank: int
@@ -63,15 +87,17 @@ class Model:
         return self._scaling.binary
 
     @property
+    def units(self) -> Literal["shared", "mixed"]:
+        """Whether the columns were standardised together, or each on its own."""
+        return "mixed" if self._scaling.mixed else "shared"
+
+    @property
     def column_noise(self) -> pd.Series | None:
         """The deviation of the noise in each column, in its own unit; None for yes/no answers."""
         if self.binary:
             return None
         cols = np.arange(self.shape[1])
-        noise = (
-            np.sqrt(self._estimate.noise[self._estimate.col_slots[cols]])
-            * self._scaling.at(cols)[1]
-        )
+        noise = np.sqrt(self._noise_variance(cols)) * self._scaling.at(cols).spread
         return pd.Series(noise, self.col_labels, dtype=float, name="noise")
 
     @property
@@ -79,8 +105,9 @@ class Model:
         """The root mean square of `column_noise` over the observed cells."""
         if (columns := self.column_noise) is None:
             return None
-        top = columns.max()
-        return float(top * np.average((columns / top) ** 2, weights=self._entries.counts[1]) ** 0.5)
+        top = columns.max()  # dividing by it keeps the squares in range
+        _, counts = self._entries.counts
+        return float(top * np.average((columns / top) ** 2, weights=counts) ** 0.5)
 
     @property
     def factors(self) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -89,16 +116,22 @@ class Model:
         `u @ v.T` is the fit less its offset and biases: in the data's units, or in log odds.
         """
         axes = self._estimate.principal(self.rank)
-        u, v = axes.rows.mean[axes.row_slots[:-1], 2:], axes.cols.mean[axes.col_slots[:-1], 2:]
+        u = axes.rows.mean[axes.row_slots[:-1], BIASES:]
+        v = axes.cols.mean[axes.col_slots[:-1], BIASES:]
         if not self.binary:
-            v = v * self._scaling.at(np.arange(len(v)))[1].reshape(-1, 1)
+            v = v * self._scaling.at(np.arange(len(v))).spread.reshape(-1, 1)
         return pd.DataFrame(u, self.row_labels), pd.DataFrame(v, self.col_labels)
 
     def predict(self, rows: Any, cols: Any, *, return_std: bool = False) -> Any:
         """The value of each cell `(rows[n], cols[n])`; for yes/no data, the likelier answer.
 
-        Labels broadcast like arrays. With `return_std`, also the deviation of a new observation of
-        the cell, noise included. Where `known` is false, the offset and any known bias stand in.
+        Args:
+            rows, cols: Labels, which broadcast like arrays.
+            return_std: Also give the deviation of a new observation of the cell, noise included.
+
+        Returns:
+            The values, or `(values, deviations)`. Where `known` is false, the offset and any known
+            bias stand in.
         """
         cols, means, variances = self._cells(rows, cols, return_std)
         values = self._values(means, cols)[()]
@@ -107,27 +140,46 @@ class Model:
         if self.binary:
             variances = 4 * _chance(means, variances) * _chance(-means, variances)
         else:
-            variances += self._estimate.noise[self._estimate.col_slots[cols]]
-        return values, (np.sqrt(variances) * self._scaling.at(cols)[1])[()]
+            variances += self._noise_variance(cols)
+        return values, (np.sqrt(variances) * self._scaling.at(cols).spread)[()]
 
     def predict_proba(self, rows: Any, cols: Any) -> Any:
-        """The probability of a yes in each cell `(rows[n], cols[n])`."""
+        """The probability of a yes in each cell `(rows[n], cols[n])`.
+
+        Args:
+            rows, cols: Labels, which broadcast like arrays.
+
+        Returns:
+            The probabilities, averaged over the uncertainty of the fit.
+        """
         if not self.binary:
             raise ValueError("predict_proba needs yes/no data; use predict(..., return_std=True)")
-        return _chance(*self._cells(rows, cols, True)[1:])[()]
+        cells = self._cells(rows, cols, variance=True)
+        return _chance(cells.means, cells.variances)[()]
 
     def known(self, rows: Any, cols: Any) -> Any:
-        """For each cell, whether the fit saw a value in its row and a value in its column."""
+        """Which cells the fit has information on.
+
+        Args:
+            rows, cols: Labels, which broadcast like arrays.
+
+        Returns:
+            For each cell, whether the fit saw a value in its row and a value in its column.
+        """
         i, j = self._locate(rows, cols)
         row_slots, col_slots = self._estimate.row_slots, self._estimate.col_slots
         return (row_slots[i] < row_slots[-1]) & (col_slots[j] < col_slots[-1])
 
     def complete(self) -> Any:
-        """The data with every gap filled and observed cells untouched; a frame if it had labels."""
+        """Fill every gap of the data, leaving the observed cells untouched.
+
+        Returns:
+            A frame if the data had labels, and otherwise an array.
+        """
         _check_size(*self.shape)
         entries = self._entries
         table = np.empty(self.shape, entries.values.dtype)
-        for part, means, _ in self._blocks(np.arange(len(table)), False):
+        for part, means, _ in self._blocks(np.arange(len(table)), variance=False):
             table[part] = self._values(means, np.arange(self.shape[1]))
         table[entries.rows, entries.cols] = entries.values
         if self._labelled:
@@ -137,23 +189,32 @@ class Model:
     def transform(self, new_rows: Any) -> Any:
         """Fill the gaps of rows that the fit has not seen, leaving the model as it is.
 
-        `new_rows` takes any form that `fit` does; labelled columns are matched by label. The
-        result has the model's columns, and is a frame if `new_rows` has labels.
+        Args:
+            new_rows: Any form that `fit` takes. Labelled columns are matched by label.
+
+        Returns:
+            The rows with the model's columns; a frame if `new_rows` has labels.
         """
-        entries = self._aligned(to_entries(new_rows), has_labels(new_rows))
+        labelled = has_labels(new_rows)
+        entries = self._aligned(to_entries(new_rows), labelled)
         _check_size(*entries.shape)
         low, high = (self._scaling.centre + s * self._scaling.spread for s in (-1, 1))
         if self.binary and (odd := (entries.values < low) | (entries.values > high)).any():
             raise ValueError(f"the answers are {low:g} and {high:g}, not {entries.values[odd][0]}")
-        estimate, labelled = fold_in(self._estimate, entries, self._scaling), has_labels(new_rows)
+        estimate = with_new_rows(self._estimate, entries, self._scaling)
         new = dataclasses.replace(self, _entries=entries, _estimate=estimate, _labelled=labelled)
         return new.complete()
 
     def top_k(self, rows: Any, k: int = 10) -> pd.DataFrame:
-        """For each of `rows`, the `k` columns with the highest prediction that it has not observed.
+        """The columns with the highest prediction among those that a row has not observed.
 
-        Returns a frame of `row`, `column` and `score`, best first within each row; a row with fewer
-        unobserved columns gets fewer lines. For yes/no data the score is the probability.
+        Args:
+            rows: One label or several.
+            k: How many columns to give for each row; fewer if it has fewer unobserved ones.
+
+        Returns:
+            A frame of `row`, `column` and `score`, best first within each row. For yes/no data the
+            score is the probability.
         """
         k = min(positive_integer("k", k), self.shape[1])
         asked, _ = flatten(rows, self.row_labels)
@@ -179,10 +240,13 @@ class Model:
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model, its labels and its observed cells to one file, whole or not at all."""
-        from .storage import save  # it builds models, so it imports this module
+        """Write the model, its labels and its observed cells to one file, whole or not at all.
 
-        save(self, path)
+        Args:
+            path: The file, which `load` reads.
+        """
+        fields = (getattr(self, field.name) for field in dataclasses.fields(self))
+        write_model(Contents(*fields), path)
 
     def __repr__(self) -> str:
         if (columns := self.column_noise) is None:
@@ -206,13 +270,17 @@ class Model:
         except ValueError:
             raise ValueError(f"rows and cols do not pair up: shapes {i.shape}, {j.shape}") from None
 
-    def _cells(self, rows: Any, cols: Any, variance: bool) -> tuple[np.ndarray, ...]:
-        """The cells' column positions, standardised means and variances."""
+    def _cells(self, rows: Any, cols: Any, variance: bool) -> _Cells:
         i, j = self._locate(rows, cols)
-        moments = self._estimate.at(i.ravel(), j.ravel(), variance)
-        return j, *(x.reshape(j.shape) for x in moments)
+        means, variances = self._estimate.at(i.ravel(), j.ravel(), variance)
+        return _Cells(j, means.reshape(j.shape), variances.reshape(j.shape))
 
-    def _blocks(self, rows: np.ndarray, variance: bool) -> Iterator[tuple[slice, Any, Any]]:
+    def _noise_variance(self, cols: np.ndarray) -> np.ndarray:
+        return self._estimate.noise[self._estimate.col_slots[cols]]
+
+    def _blocks(
+        self, rows: np.ndarray, variance: bool
+    ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         """Standardised means and variances of whole rows, a few at a time."""
         step = max(1, _BLOCK // self.shape[1])
         for first in range(0, len(rows), step):
@@ -238,6 +306,25 @@ class Model:
         if new.shape[1] != self.shape[1]:
             raise ValueError(f"the new rows have {new.shape[1]} columns, not {self.shape[1]}")
         return new
+
+
+def load(path: str | os.PathLike[str]) -> Model:
+    """Read a file that `Model.save` wrote. No code in the file is ever run.
+
+    Args:
+        path: The file. A truncated, foreign or newer one raises a `ValueError`.
+
+    Returns:
+        The `Model`, which answers exactly as the saved one did.
+
+    >>> import tempfile
+    >>> from lrr_jax import fit
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fit(np.outer([1.0, 2, 3, 4, 5, 6], [1.0, 3, 2, 5, 4])).save(f"{folder}/model.lrr")
+    ...     load(f"{folder}/model.lrr").shape
+    (6, 5)
+    """
+    return Model(*read_model(path))
 
 
 def _chance(means: np.ndarray, variances: np.ndarray) -> np.ndarray:

@@ -1,14 +1,32 @@
-"""Between the user's values and the standardised ones that the solvers see."""
+"""The second stage of `fit`: between the user's values and the standardised ones."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ..data.entries import Entries
 from ..kernels.sort import shareable
 
-_SAMPLE = 500_000  # entries that are plenty to judge the scale by
+_SAMPLE, _SAMPLE_A_COLUMN = 500_000, 50  # entries that are plenty to judge the scale by
 _TRUSTED = 8  # observations before a column's own deviation means much
+_WELL_FILLED = 32  # observations in a typical column; ratings with fewer differ by chance
+# Columns are in mixed units if their deviations differ by more than those of one matrix tend to.
+_TYPICAL_LOG_RATIO, _EXTREME_RATIO = 0.7, 50
+# A deviation below this share of the values' size is rounding; a column's mean has more of it.
+_CONSTANT, _CONSTANT_COLUMN = 1e-15, 1e-11
+_SIZE_OVER_SPREAD = 100  # for a constant column, which has no scale but its size
+
+
+class Affine(NamedTuple):
+    centre: np.ndarray
+    spread: np.ndarray
+
+
+class _Columns(NamedTuple):
+    counts: np.ndarray
+    means: np.ndarray
+    spreads: np.ndarray  # zero for a constant column
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +44,10 @@ class Scaling:
     def mixed(self) -> bool:
         return self.centre.ndim == 1
 
-    def at(self, cols: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return (self.centre[cols], self.spread[cols]) if self.mixed else (self.centre, self.spread)
+    def at(self, cols: np.ndarray) -> Affine:
+        if self.mixed:
+            return Affine(self.centre[cols], self.spread[cols])
+        return Affine(self.centre, self.spread)
 
     def standardise(self, entries: Entries, dtype: type) -> np.ndarray:
         work = np.promote_types(entries.values.dtype, dtype)
@@ -44,41 +64,40 @@ def choose_scaling(entries: Entries, binary: bool | None, units: str) -> Scaling
         return Scaling(np.asarray((low + high) / 2), np.asarray((high - low) / 2), True)
     size = max(high, -low) or 1.0  # dividing by it keeps the squares in range
     cols, values, (d1, d2) = entries.cols, entries.values, entries.shape
-    if len(values) > 2 * (enough := max(_SAMPLE, 50 * d2)):
+    if len(values) > 2 * (enough := max(_SAMPLE, _SAMPLE_A_COLUMN * d2)):
         sample = np.random.default_rng(0).integers(len(values), size=enough)
         cols, values = cols[sample], values[sample]
     values = np.divide(values, size, dtype=np.float64)
     mean, overall = values.mean(), values.std()
-    overall = overall if overall > 1e-15 else 1.0
+    overall = overall if overall > _CONSTANT else 1.0
     if units == "auto":
-        counts, _, spreads = _by_column(cols, values, d2)
-        units = "mixed" if _look_mixed(spreads, counts, d1) else "shared"
+        units = "mixed" if _look_mixed(_by_column(cols, values, d2), d1) else "shared"
     if units == "shared":
         return Scaling(np.asarray(size * mean), np.asarray(size * overall), False)
     values = np.divide(entries.values, size, dtype=np.float64)
     counts, means, spreads = _by_column(entries.cols, values, d2 + 1)
-    # A constant column has no scale but its size, and an empty one not even that.
     typical = np.median(spreads[spreads > 0]) if spreads.any() else overall
-    spreads = np.where(spreads > 0, spreads, np.where(means != 0, np.abs(means) / 100, typical))
+    fallback = np.where(means != 0, np.abs(means) / _SIZE_OVER_SPREAD, typical)
+    spreads = np.where(spreads > 0, spreads, fallback)
     return Scaling(size * np.where(counts > 0, means, mean), size * spreads, False)
 
 
-def _by_column(cols: np.ndarray, values: np.ndarray, width: int) -> tuple[np.ndarray, ...]:
-    """Each column's count, mean and deviation."""
+def _by_column(cols: np.ndarray, values: np.ndarray, width: int) -> _Columns:
     counts = np.bincount(cols, minlength=width)
     means = np.bincount(cols, values, width) / np.maximum(counts, 1)
     squares = np.bincount(cols, (values - means[cols]) ** 2, width)
     spreads = np.sqrt(squares / np.maximum(counts - 1, 1))
-    return counts, means, np.where(spreads > 1e-11 * np.abs(means), spreads, 0)
+    return _Columns(counts, means, np.where(spreads > _CONSTANT_COLUMN * np.abs(means), spreads, 0))
 
 
-def _look_mixed(spreads: np.ndarray, counts: np.ndarray, height: int) -> bool:
-    """Whether well-filled columns differ in scale by more than those of one matrix tend to."""
+def _look_mixed(columns: _Columns, height: int) -> bool:
+    """In a short table, half of the rows make a column well filled."""
+    counts, spreads = columns.counts, columns.spreads
     trusted = (spreads > 0) & (counts >= min(_TRUSTED, height / 2))
-    if counts[counts > 0].mean() < min(4 * _TRUSTED, height / 2) or trusted.sum() < 2:
+    if counts[counts > 0].mean() < min(_WELL_FILLED, height / 2) or trusted.sum() < 2:
         return False
     logs = np.log(spreads[trusted])
-    return bool(logs.std() > 0.7 or np.ptp(logs) > np.log(50))
+    return bool(logs.std() > _TYPICAL_LOG_RATIO or np.ptp(logs) > np.log(_EXTREME_RATIO))
 
 
 def _are_answers(values: np.ndarray, low: float, high: float, required: bool) -> bool:

@@ -1,4 +1,4 @@
-"""Choosing the rank: sweeps prune spare components, and a rerun adds some where more may hide."""
+"""The fourth stage of `fit`: sweeps prune spare components, and reruns add some where more hide."""
 
 import math
 from typing import NamedTuple
@@ -6,74 +6,74 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.entries import Entries
-from ..problems.problem import Problem
 from ..solvers.result import Status
-from ..solvers.variational import Posterior
 from . import running
-from .estimate import Estimate, slots
-from .layout import Sizes, lay_out, to_estimate
-from .scaling import Scaling
+from .estimate import Estimate
+from .layout import Layout
 from .warm import Warm, resume
 
-_FIRST_ROOM, _MOST_ROOM = 20, 100  # components to make room for, when the data choose the rank
+# Room for components, when the data choose the rank. A sweep's time grows with its square.
+_LEAST_ROOM, _FIRST_ROOM, _MOST_ROOM = 4, 20, 100
+_ROOM_AN_ENTRY = 3  # for each entry of a typical row or column; more would only cost time
+_SPARE_ROOM = 2  # beyond the rank of an earlier model, for what the new data may show
 _MOST_NUMBERS = 10**8  # in the covariances, beyond which no room is added
 _QUIET = 0.01  # a noise variance so low that components were pruned before it could show them
+_EXACT = 1000  # rounding errors: below this noise variance no component is left to find
+_ANSWER_NOISE = 4  # the logistic loss has a curvature of at most 1 / 4
 
 
 class Found(NamedTuple):
     estimate: Estimate
     rank: int
     status: Status
-    sweeps: int
-    state: Posterior
-    problem: Problem
-    sizes: Sizes
+    iterations: int
+    layout: Layout  # in the precision of the estimate
 
 
-def first_room(entries: Entries, least: int) -> int:
-    """Many more components than a typical row or column has entries would only cost time."""
-    wanted = min(max(4, math.ceil(3 * len(entries.values) / sum(_seen(entries)))), _FIRST_ROOM)
-    return min(max(wanted, least), *_seen(entries))
+def first_room(entries: Entries, earlier_rank: int | None) -> int:
+    seen = _seen(entries)
+    wanted = math.ceil(_ROOM_AN_ENTRY * len(entries.values) / sum(seen))
+    room = min(max(_LEAST_ROOM, wanted), _FIRST_ROOM)
+    if earlier_rank is not None:
+        room = max(room, earlier_rank + _SPARE_ROOM)
+    return min(room, *seen)
 
 
-def search(
-    entries: Entries,
-    scaling: Scaling,
-    room: int,
-    warm: Warm | None,
-    options: running.Options,
-    *,
-    may_grow: bool,
-) -> Found:
+def search(layout: Layout, warm: Warm | None, options: running.Options, *, may_grow: bool) -> Found:
+    """Run, and run again from the components found, for as long as that finds more of them."""
     best, sweeps = None, 0
     while True:
-        sizes = Sizes.of(entries, room, scaling.binary)
-        with sizes.scope():
-            problem = lay_out(entries, scaling, sizes, slots(entries.counts[1]))
-            state = running.begin(problem, sizes, options.seed)
-            state = resume(state, warm, entries) if warm else state
-            budget = options._replace(max_sweeps=options.max_sweeps - sweeps)
-            state = running.sweep(state, problem, sizes, budget)
-        estimate, sweeps = to_estimate(state, entries), sweeps + int(state.sweeps)
-        # An answer tells no more than a number with a noise variance of 4.
-        rank = estimate.supported(entries.counts, estimate.noise * (4 if scaling.binary else 1))
-        if best and rank <= best.rank:
-            return best._replace(sweeps=sweeps)
-        best = Found(estimate, rank, Status(int(state.status)), sweeps, state, problem, sizes)
-        noise = np.median(estimate.noise)
-        exact = noise < 1000 * np.finfo(sizes.dtype).eps
-        if rank == room and may_grow:
-            room = _more_room(entries, room)
-        wider, quiet = room > sizes.room, noise < _QUIET and rank < room
-        if exact or sweeps >= options.max_sweeps or not (wider or quiet):
-            return best
-        warm = Warm(estimate.principal(rank), 1.0)
+        found = _run(layout, warm, options._replace(max_sweeps=options.max_sweeps - sweeps))
+        sweeps += found.iterations
+        if best and found.rank <= best.rank:
+            break
+        best, room, noise = found, layout.sizes.room, np.median(found.estimate.noise)
+        if noise < _EXACT * np.finfo(layout.sizes.dtype).eps or sweeps >= options.max_sweeps:
+            break
+        if found.rank == room and may_grow and (wider := _more_room(layout.entries, room)) > room:
+            layout = layout.with_room(wider)
+        elif found.rank == room or noise >= _QUIET:
+            break
+        warm = Warm(found.estimate.principal(found.rank), novelty=1.0)
+    return best._replace(iterations=sweeps)
+
+
+def _run(layout: Layout, warm: Warm | None, options: running.Options) -> Found:
+    with layout.sizes.scope():
+        state = running.begin(layout, options.seed)
+        state = resume(state, warm, layout.entries) if warm else state
+        state = running.sweep_to_the_end(state, layout, options)
+    estimate = running.to_estimate(state, layout)
+    noise = estimate.noise * (_ANSWER_NOISE if layout.sizes.binary else 1)
+    rank = estimate.supported(layout.entries.counts, noise)
+    return Found(estimate, rank, Status(int(state.status)), int(state.sweeps), layout)
 
 
 def _seen(entries: Entries) -> list[int]:
+    """How many rows, and how many columns, have an entry."""
     return [int(np.count_nonzero(counts)) for counts in entries.counts]
 
 
 def _more_room(entries: Entries, room: int) -> int:
     affordable = math.isqrt(2 * _MOST_NUMBERS // sum(_seen(entries)))
-    return max(room, min(2 * room, _MOST_ROOM, affordable, *_seen(entries)))
+    return min(2 * room, _MOST_ROOM, affordable, *_seen(entries))

@@ -9,7 +9,7 @@ import os
 import struct
 import zipfile
 from tokenize import TokenError
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -18,14 +18,14 @@ from ..data.arrays import read_header
 from ..data.atomic import atomic_write
 from ..data.entries import Entries
 from ..solvers.result import Status
-from ..solvers.variational_updates import Side
-from .estimate import Estimate, slots
-from .model import Model
+from ..solvers.variational.gaussians import BIASES
+from .estimate import Estimate, FittedSide, slots
 from .scaling import Scaling
 from .stored_labels import describe_labels, restore_labels
 
 FORMAT, VERSION = "lrr-jax model", 1
 _HEADER = "model.json"
+_NAME_AT = 30  # bytes into a zip archive, the name of its first member starts
 _SIDE = ("mean", "covariance", "prior_mean", "prior_covariance")
 _DAMAGE = (  # how a broken file shows, in the libraries and in the checks here
     *(zipfile.BadZipFile, pa.ArrowException, struct.error, TokenError, SyntaxError, EOFError),
@@ -33,8 +33,22 @@ _DAMAGE = (  # how a broken file shows, in the libraries and in the checks here
 )
 
 
-def save(model: Model, path: str | os.PathLike[str]) -> None:
-    entries, estimate, scaling = model._entries, model._estimate, model._scaling
+class Contents(NamedTuple):
+    """What a file holds: the fields of a `Model`, in their order."""
+
+    rank: int
+    status: Status
+    iterations: int
+    method: str
+    entries: Entries
+    estimate: Estimate
+    scaling: Scaling
+    bounds: tuple[float, float] | None
+    labelled: bool
+
+
+def write_model(model: Contents, path: str | os.PathLike[str]) -> None:
+    entries, estimate, scaling = model.entries, model.estimate, model.scaling
     arrays = {"rows": entries.rows, "cols": entries.cols, "values": entries.values}
     arrays |= {"noise": estimate.noise, "centre": scaling.centre, "spread": scaling.spread}
     members: dict[str, bytes] = {}
@@ -45,9 +59,9 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
         "status": model.status.name,
         "iterations": model.iterations,
         "method": model.method,
-        "binary": model.binary,
-        "bounds": model._bounds,
-        "labelled": model._labelled,
+        "binary": scaling.binary,
+        "bounds": model.bounds,
+        "labelled": model.labelled,
     }
     for name, side, labels in (
         ("row", estimate.rows, entries.row_labels),
@@ -64,12 +78,11 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
                 np.save(member, array, allow_pickle=False)
 
 
-def load(path: str | os.PathLike[str]) -> Model:
-    """Read a file that `Model.save` wrote. No code in the file is ever run."""
+def read_model(path: str | os.PathLike[str]) -> Contents:
     with open(path, "rb") as file:
-        start = file.read(30 + len(_HEADER))  # a zip member's name follows 30 bytes
+        start = file.read(_NAME_AT + len(_HEADER))
         foreign = f"{path} is not an lrr-jax model file"
-        if not start.startswith(b"PK") or not _HEADER.encode().startswith(start[30:]):
+        if not start.startswith(b"PK") or not _HEADER.encode().startswith(start[_NAME_AT:]):
             raise ValueError(foreign if start else f"{foreign}: it is empty")
         try:
             with zipfile.ZipFile(file) as archive:
@@ -99,8 +112,8 @@ def _check_members(archive: zipfile.ZipFile, size: int) -> None:
         raise ValueError("its members are declared to be larger than the file")
 
 
-def _read(archive: zipfile.ZipFile, header: dict[str, Any]) -> Model:
-    def array(name: str) -> Any:
+def _read(archive: zipfile.ZipFile, header: dict[str, Any]) -> Contents:
+    def array(name: str) -> np.ndarray:
         content = archive.read(f"{name}.npy")  # whole, so that its checksum is compared
         shape, order, dtype, start = read_header(io.BytesIO(content), len(content))
         flat = np.frombuffer(content, dtype, offset=start)
@@ -108,20 +121,23 @@ def _read(archive: zipfile.ZipFile, header: dict[str, Any]) -> Model:
             raise ValueError(f"{name} holds the wrong kind of number")
         return flat.reshape(shape, order=order)
 
-    rows, cols = (Side(*(array(f"{name}_{field}") for field in _SIDE)) for name in ("row", "col"))
-    labels = (restore_labels(header[f"{name}_labels"], archive) for name in ("row", "col"))
-    entries = Entries(array("rows"), array("cols"), array("values"), *labels)
+    rows = FittedSide(*(array(f"row_{field}") for field in _SIDE))
+    cols = FittedSide(*(array(f"col_{field}") for field in _SIDE))
+    row_labels = restore_labels(header["row_labels"], archive)
+    col_labels = restore_labels(header["col_labels"], archive)
+    entries = Entries(array("rows"), array("cols"), array("values"), row_labels, col_labels)
     _check_entries(entries)
     estimate = Estimate(rows, cols, array("noise"), *map(slots, entries.counts))
     scaling = Scaling(array("centre"), array("spread"), bool(header["binary"]))
     _check_shapes(estimate, scaling)
     bounds = header["bounds"] and (float(header["bounds"][0]), float(header["bounds"][1]))
-    summary = int(header["rank"]), Status[header["status"]], int(header["iterations"])
-    if not 0 <= summary[0] <= estimate.room or (bounds and bounds[0] > bounds[1]):
+    rank, status = int(header["rank"]), Status[header["status"]]
+    if not 0 <= rank <= estimate.room or (bounds and bounds[0] > bounds[1]):
         raise ValueError("its rank or its bounds are impossible")
     if (estimate.noise < 0).any() or (scaling.spread < 0).any():
         raise ValueError("a variance or a spread is negative")
-    return Model(*summary, header["method"], entries, estimate, scaling, bounds, header["labelled"])
+    summary = rank, status, int(header["iterations"]), header["method"]
+    return Contents(*summary, entries, estimate, scaling, bounds, header["labelled"])
 
 
 def _check_entries(entries: Entries) -> None:
@@ -135,7 +151,7 @@ def _check_entries(entries: Entries) -> None:
 
 
 def _check_shapes(estimate: Estimate, scaling: Scaling) -> None:
-    width = estimate.room + 2
+    width = estimate.room + BIASES
     fits = estimate.noise.shape == (estimate.col_slots[-1] + 1,)
     fits &= scaling.centre.shape == scaling.spread.shape in ((), estimate.col_slots.shape)
     for side, slot in (estimate.rows, estimate.row_slots), (estimate.cols, estimate.col_slots):

@@ -5,18 +5,19 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 
 from ..data.entries import Entries
 from ..kernels import pack
-from ..solvers.variational import Posterior
-from ..solvers.variational_updates import Side
-from .estimate import Estimate
+from ..solvers.variational.posterior import Posterior
+from .estimate import Estimate, FittedSide
 from .labels import locate
 from .layout import pad
 from .model import Model
 from .scaling import Scaling
 
 _PROBES = 10_000  # entries looked up to tell how much of the data is new
+_LEAST_NOVELTY = 0.005  # leaves spare components a chance to grow although the data are the same
 
 
 class Warm(NamedTuple):
@@ -32,13 +33,8 @@ def carry_over(model: Model, entries: Entries, scaling: Scaling, room: int) -> t
         raise ValueError("start and the data must both be yes/no answers, or both be numbers")
     if model._scaling.mixed != scaling.mixed:
         raise ValueError("start was fitted with other units; leave units out")
-    rows, cols = (
-        np.append(np.arange(len(new)) if new.equals(old) else locate(new, old, side), -1)
-        for new, old, side in (
-            (entries.row_labels, model.row_labels, "row"),
-            (entries.col_labels, model.col_labels, "column"),
-        )
-    )
+    rows = _positions(entries.row_labels, model.row_labels, "row")
+    cols = _positions(entries.col_labels, model.col_labels, "column")
     if (cols < 0).all():
         raise ValueError("start has no column label in common with the data")
     old = model._estimate.principal(min(model.rank, room))
@@ -52,6 +48,11 @@ def carry_over(model: Model, entries: Entries, scaling: Scaling, room: int) -> t
     return Warm(old, _novelty(model._entries, entries, rows, cols)), scaling
 
 
+def _positions(new: pd.Index, old: pd.Index, side: str) -> np.ndarray:
+    """Where `old` has each `new` label, or -1, and a last -1 for the labels that both lack."""
+    return np.append(np.arange(len(new)) if new.equals(old) else locate(new, old, side), -1)
+
+
 def _novelty(old: Entries, new: Entries, rows: np.ndarray, cols: np.ndarray) -> float:
     """The share of the `new` entries that `old` lacks, or holds with another value."""
     probes, width = np.linspace(0, len(new.values) - 1, _PROBES).astype(int), old.shape[1] + 1
@@ -63,32 +64,28 @@ def _novelty(old: Entries, new: Entries, rows: np.ndarray, cols: np.ndarray) -> 
 
 def resume(cold: Posterior, warm: Warm, entries: Entries) -> Posterior:
     """`cold` with the warm components in place of its leading ones, and the others made faint."""
-    cold, old = jax.tree.map(np.array, cold), warm.estimate
-    row_slots, col_slots = (
-        pad(slots[np.append(counts > 0, True)], len(side.mean))
-        for slots, counts, side in zip(
-            (old.row_slots, old.col_slots), entries.counts, (cold.rows, cold.cols), strict=True
-        )
-    )
-    noise = old.noise[col_slots].astype(cold.noise.dtype)
+    state, old = jax.tree.map(np.array, cold), warm.estimate  # copies, to write to
+    row_counts, col_counts = entries.counts
+    row_slots = pad(old.row_slots[np.append(row_counts > 0, True)], len(state.rows.counts))
+    col_slots = pad(old.col_slots[np.append(col_counts > 0, True)], len(state.cols.counts))
+    noise = state.likelihood.noise
+    noise[:] = old.noise[col_slots]
     # Prior and data weigh the same where the two priors' variances multiply to noise / count.
     even = noise.mean() * sum(map(np.count_nonzero, entries.counts)) / len(entries.values)
-    faint = np.sqrt(even * max(warm.novelty, 0.005))
-    rows = _overlay(cold.rows, old.rows, row_slots, faint)
-    return cold._replace(
-        rows=rows, cols=_overlay(cold.cols, old.cols, col_slots, faint), noise=noise
-    )
+    faint = np.sqrt(even * max(warm.novelty, _LEAST_NOVELTY))
+    _overlay(state.rows, old.rows, row_slots, faint)
+    _overlay(state.cols, old.cols, col_slots, faint)
+    return state
 
 
-def _overlay(cold: Any, old: Any, slots: np.ndarray, variance: float) -> Side:
-    width = len(old.prior_mean)
-    shrink = variance / cold.prior_covariance.diagonal()[width:]
-    mean, prior_mean, prior_covariance = cold.mean, cold.prior_mean, cold.prior_covariance
+def _overlay(side: Any, old: FittedSide, slots: np.ndarray, variance: float) -> None:
+    """Write `old` over the leading coordinates of a `Side` in NumPy; give the rest this variance."""
+    (mean, covariance), prior, width = side.gaussians, side.prior, len(old.prior_mean)
+    shrink = variance / prior.covariance.diagonal()[width:]
     mean[:, width:] *= np.sqrt(shrink)
-    prior_covariance[:, width:] *= shrink
-    mean[:, :width], prior_mean[:width] = old.mean[slots], old.prior_mean
-    prior_covariance[:width, :width] = old.prior_covariance
-    cold.covariance[:] = pack(prior_covariance) / 2  # prior and data weigh the same
+    prior.covariance[:, width:] *= shrink
+    mean[:, :width], prior.mean[:width] = old.mean[slots], old.prior_mean
+    prior.covariance[:width, :width] = old.prior_covariance
+    covariance[:] = pack(prior.covariance) / 2  # prior and data weigh the same
     # A leading block of a packed matrix is a prefix of it.
-    cold.covariance[:, : old.covariance.shape[1]] = old.covariance[slots]
-    return cold
+    covariance[:, : old.covariance.shape[1]] = old.covariance[slots]

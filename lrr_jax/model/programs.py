@@ -1,0 +1,102 @@
+"""The compiled start and sweeps for each size, built in the background and kept for reuse."""
+
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .. import kernels
+from ..kernels import runtime
+from ..problems.problem import Problem
+from ..solvers.variational.first_state import begin
+from ..solvers.variational.posterior import Posterior
+from ..solvers.variational.spectral_start import directions_shape
+from ..solvers.variational.sweep import repeat, sweep
+from .layout import Sizes
+
+# Compiles in a fifth of the time. XLA's loops then run at a third of the speed, the C++ as ever.
+_UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+_KEPT = 64  # pairs of compiled programs: memory against compiling again
+
+
+class Programs(NamedTuple):
+    begin: Future[Callable[..., Posterior]]
+    advance: Future[Callable[..., Posterior]]
+
+
+# The latest programs, by all that they depend on. Fits on several threads share them.
+_programs: dict[tuple[Sizes, runtime.Settings], Programs] = {}
+_programs_lock = threading.Lock()
+
+
+def advance(state: Posterior, problem: Problem, until: int, tolerance: float) -> Posterior:
+    """Sweep until the run ends or `state.sweeps` reaches `until`."""
+    return repeat(lambda state: sweep(state, problem, tolerance), state, until)
+
+
+def prepare(sizes: Sizes) -> Programs:
+    """Start compiling, unless that has been done, and return at once."""
+    if runtime.jit_is_disabled():
+        return _uncompiled()
+    with sizes.scope():
+        key = sizes, runtime.current_settings()
+    with _programs_lock:
+        _programs[key] = programs = _programs.pop(key, None) or _compile(*key)
+        if len(_programs) > _KEPT:
+            del _programs[next(iter(_programs))]
+    return programs
+
+
+@contextmanager
+def forgetting_failures() -> Iterator[None]:
+    """If a fit fails, drop the programs that failed or still may, so that the next starts anew."""
+    try:
+        yield
+    except BaseException:
+        with _programs_lock:
+            for key, programs in list(_programs.items()):
+                if not all(future.done() and not future.exception() for future in programs):
+                    del _programs[key]
+        raise
+
+
+def _uncompiled() -> Programs:
+    programs = Programs(Future(), Future())
+    programs.begin.set_result(begin)
+    programs.advance.set_result(advance)
+    return programs
+
+
+def _compile(sizes: Sizes, settings: runtime.Settings) -> Programs:
+    def operands_of_begin() -> tuple[Any, ...]:
+        index = jax.ShapeDtypeStruct((sizes.length,), np.int32)
+        problem = jax.eval_shape(sizes.problem, index, index, index.update(dtype=sizes.dtype))
+        shape = directions_shape(sizes.shape[1], sizes.room)
+        return problem, jax.ShapeDtypeStruct(shape, sizes.dtype)
+
+    def operands_of_advance() -> tuple[Any, ...]:
+        problem, directions = operands_of_begin()
+        return begin.eval_shape(problem, directions), problem, 1, 1.0
+
+    def compiled(function: Any, operands: Callable[[], tuple[Any, ...]], optimise: bool) -> Any:
+        with runtime.applied(settings), sizes.scope():
+            with tracing:  # one at a time, so that `begin` is traced once
+                lowered = function.lower(*operands())
+            options = {} if optimise or kernels.backend() != "native" else _UNOPTIMISED
+            try:  # where XLA still has its older code generator, that takes half as long
+                return lowered.compile({**options, "xla_cpu_use_fusion_emitters": False})
+            except jax.errors.JaxRuntimeError:
+                return lowered.compile(options)
+
+    pool, tracing = ThreadPoolExecutor(2), threading.Lock()
+    in_place = jax.jit(advance, donate_argnums=0)
+    programs = Programs(
+        pool.submit(compiled, begin, operands_of_begin, optimise=False),
+        pool.submit(compiled, in_place, operands_of_advance, optimise=not sizes.kernels_dominate),
+    )
+    pool.shutdown(wait=False)
+    return programs

@@ -1,0 +1,82 @@
+"""The state before the first sweep: the biases, and the leading components of what they leave."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from ...kernels.precision import full_precision
+from ...problems.problem import Problem
+from ..result import Status
+from .cells import cells_of, tally
+from .gaussians import BIASES, COLS, PINNED, ROWS, Gaussians
+from .likelihoods.choice import likelihood_of
+from .likelihoods.normal import Normal, noise_floor
+from .posterior import Posterior
+from .priors.prior import Side
+from .priors.shared_gaussian import SharedGaussian
+from .spectral_start import components
+
+_FIRST_NOISE = 0.1  # of the variance; starting low keeps weak components from being pruned early
+_BIAS_MARGIN = 1 / 4  # of the variance, added to that of the biases, so that they are free to move
+
+
+@jax.jit
+@full_precision
+def begin(problem: Problem, directions: Float[Array, "d2 directions"]) -> Posterior:
+    """Start with the likelihood that the loss stands for, and a shared Gaussian on each side."""
+    cells, (d1, d2), weights, dtype = (
+        cells_of(problem),
+        problem.shape,
+        problem.weights,
+        problem.dtype,
+    )
+    row_counts, col_counts = tally(cells.rows, weights, d1), tally(cells.cols, weights, d2)
+    count = col_counts.sum()
+    likelihood = likelihood_of(problem, jnp.ones(d2, dtype), col_counts)
+
+    # The weighted values to fit are a Newton step from zero, at the mean curvature.
+    sites = likelihood.match(problem, jnp.zeros_like(weights), jnp.zeros_like(weights))
+    if isinstance(likelihood, Normal):
+        residuals, floor = sites.shifts, likelihood.floor
+    else:
+        residuals = sites.shifts * (count / sites.precisions.sum())
+        floor = noise_floor(col_counts, col_counts)  # as for values of size 1
+
+    # A bias is a mean with one more observation: at the offset for a column, at zero for a row.
+    col_sums = tally(cells.cols, residuals, d2)
+    offset = col_sums.sum() / count
+    col_biases = (col_sums + offset) / (col_counts + 1)
+    residuals -= weights * col_biases.at[cells.cols].get(mode="clip")
+    row_biases = tally(cells.rows, residuals, d1) / (row_counts + 1)
+    residuals -= weights * row_biases.at[cells.rows].get(mode="clip")
+
+    variance = jnp.maximum(residuals @ residuals / (weights @ weights), floor)
+    factors, variances = components(cells, residuals, row_counts, col_counts, variance, directions)
+    if isinstance(likelihood, Normal):
+        likelihood = replace(likelihood, noise=jnp.full(d2, _FIRST_NOISE * variance))
+
+    def side(axis: int, counts: Array, biases: Array, centre: ArrayLike, factor: Array) -> Side:
+        width = BIASES + factor.shape[1]
+        one, bias = np.eye(width, dtype=dtype)[[axis, 1 - axis]]
+        mean = one[None] + biases[:, None] * bias[None] + jnp.pad(factor, ((0, 0), (BIASES, 0)))
+        covariance = jnp.zeros((len(mean), width * (width + 1) // 2), dtype)
+        bias_variance = _BIAS_MARGIN * variance + jnp.mean((biases - centre) ** 2)
+        diagonal = PINNED * one + bias_variance * bias + jnp.pad(variances, (BIASES, 0))
+        prior = SharedGaussian(jnp.asarray(one + centre * bias), jnp.diag(diagonal), axis)
+        return Side(Gaussians(mean, covariance), prior, counts, jnp.zeros((), dtype))
+
+    status = jnp.where(problem.valid, int(Status.OUT_OF_BUDGET), int(Status.INVALID_INPUT))
+    return Posterior(
+        rows=side(ROWS, row_counts, row_biases, 0.0, factors.u),
+        cols=side(COLS, col_counts, col_biases, offset, factors.v),
+        likelihood=likelihood,
+        unit=jnp.ones((), dtype),
+        status=status.astype(jnp.int32),
+        sweeps=jnp.int32(0),
+        evidence=jnp.asarray(jnp.finfo(dtype).min),  # finite, for the sake of `jax.debug_infs`
+        calm_sweeps=jnp.int32(0),
+    )

@@ -1,0 +1,1 @@
+"""Likelihoods, one for each kind of column. likelihood.py has the interface."""

@@ -1,0 +1,86 @@
+"""The interface between the sweep and what the observations are like."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .... import kernels
+from ....problems.problem import Problem
+from ..cells import cells_of
+from ..gaussians import Gaussians, Message
+from ..priors.prior import Side
+
+
+class Sites(NamedTuple):
+    """For each prediction x, a stand-in `precision x^2 / 2 - shift x` for its weighted loss."""
+
+    precisions: Float[Array, " n"]
+    shifts: Float[Array, " n"]
+    loss: Float[Array, ""]  # the expected weighted loss of all observations
+
+
+class ColumnUpdate(NamedTuple):
+    """The first half of a sweep, from which a likelihood learns its parameters."""
+
+    sites: Sites
+    message: Message
+    before: Side
+    after: Side
+    is_first: Bool[Array, ""]  # the first sweep starts too far off to learn much from
+
+
+@dataclass(frozen=True)
+class Likelihood(ABC):
+    """A pytree of the likelihood's parameters; the observations come with each call.
+
+    A new one is a registered dataclass that defines `match`. It overrides `refit` if it has
+    parameters to learn, and the messages if they are more than sums over the listed cells.
+    """
+
+    noise: Float[Array, " d2"]  # divides the sites of each column: its variance, or else 1
+
+    # Rounds of matching and conditioning that settle a new row against fixed columns.
+    fold_in_steps: ClassVar[int] = 25
+
+    @abstractmethod
+    def match(
+        self, problem: Problem, mean: Float[Array, " n"], square: Float[Array, " n"]
+    ) -> Sites:
+        """The sites for predictions x with `E[x] = mean` and `E[x^2] = square`."""
+
+    def sites(self, problem: Problem, rows: Gaussians, cols: Gaussians) -> Sites:
+        """The sites for x = u'v, whose `E[x^2]` is the trace of `E[u u'] E[v v']`."""
+        cells = cells_of(problem)
+        mean = kernels.sample(cells.rows, cells.cols, rows.mean, cols.mean)
+        square = kernels.sample(cells.rows, cells.cols, rows.moments, cols.dual_moments)
+        return self.match(problem, mean, square)
+
+    def to_cols(self, problem: Problem, sites: Sites, rows: Gaussians) -> Message:
+        """For each column, the sums of `precision E[u u'] / noise` and `shift E[u] / noise`."""
+        cells, size, noise = cells_of(problem), problem.shape[1], self.noise[:, None]
+        return Message(
+            kernels.spread(cells.cols, cells.rows, sites.precisions, rows.moments, size) / noise,
+            kernels.spread(cells.cols, cells.rows, sites.shifts, rows.mean, size) / noise,
+        )
+
+    def to_rows(self, problem: Problem, sites: Sites, cols: Gaussians) -> Message:
+        """For each row, the sums of `precision E[v v'] / noise` and `shift E[v] / noise`."""
+        cells, size, noise = cells_of(problem), problem.shape[0], self.noise[:, None]
+        return Message(
+            kernels.spread(cells.rows, cells.cols, sites.precisions, cols.moments / noise, size),
+            kernels.spread(cells.rows, cells.cols, sites.shifts, cols.mean / noise, size),
+        )
+
+    def refit(self, problem: Problem, update: ColumnUpdate) -> tuple[Self, Float[Array, ""]]:
+        """The likelihood of greatest evidence, and the expected loss plus the columns' divergence.
+
+        That sum may be taken before the update or after it, wherever it needs no pass of its own.
+        """
+        return self, update.sites.loss + update.before.divergence
+
+    def is_exact(self) -> Bool[Array, ""]:
+        """Whether the data are fitted to rounding, so that the evidence no longer shows gains."""
+        return jnp.array(False)

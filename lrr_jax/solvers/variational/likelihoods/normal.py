@@ -1,0 +1,80 @@
+"""Numbers with normal noise, at a level that each column has for itself."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ....problems.problem import Problem
+from ..cells import cells_of, tally
+from ..gaussians import Gaussians
+from .likelihood import ColumnUpdate, Likelihood, Sites
+
+_RESOLUTION = 100  # rounding errors of the mean square, below which a variance means nothing
+_AT_THE_FLOOR = 2  # noise within this factor of the floor counts as none
+_LEAST_DISPERSION = 1e-6  # of the columns' noise levels: in effect they share one
+_MOST_DISPERSION = 1  # leaves the common level the weight of two observations
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Normal(Likelihood):
+    """y ~ N(x, noise[column])."""
+
+    squares: Float[Array, " d2"]  # each column's weighted sum of y^2
+    floor: Float[Array, ""]  # the least noise variance
+
+    fold_in_steps: ClassVar[int] = 1  # the sites are exact
+
+    @classmethod
+    def of(cls, problem: Problem, noise: Array, counts: Float[Array, " d2"]) -> Self:
+        terms = problem.weights * problem.values * problem.values
+        squares = tally(cells_of(problem).cols, terms, problem.shape[1])
+        return cls(noise, squares, noise_floor(squares, counts))
+
+    def match(self, problem: Problem, mean: Array, square: Array) -> Sites:
+        return _exact_sites(problem)
+
+    def sites(self, problem: Problem, rows: Gaussians, cols: Gaussians) -> Sites:
+        """They do not depend on the predictions, which saves two passes."""
+        return _exact_sites(problem)
+
+    def refit(self, problem: Problem, update: ColumnUpdate) -> tuple[Self, Float[Array, ""]]:
+        """The message already holds the sums in E (y - u'v)^2 = y^2 - 2 y E[u'v] + E[(u'v)^2]."""
+        cols, counts = update.after.gaussians, update.after.counts
+        cross = self.noise * (cols.mean * update.message.shift).sum(1)
+        fitted = self.noise * (cols.dual_moments * update.message.precision).sum(1)
+        errors = jnp.maximum(self.squares - 2 * cross + fitted, self.floor * counts)
+        noise = jnp.where(update.is_first, self.noise, pooled_noise(errors, counts))
+        loss = (errors / noise + counts * jnp.log(noise)).sum() / 2
+        return replace(self, noise=noise), loss + update.after.divergence
+
+    def is_exact(self) -> Bool[Array, ""]:
+        return self.noise.max() < _AT_THE_FLOOR * self.floor
+
+
+def _exact_sites(problem: Problem) -> Sites:
+    """The loss is left at zero, as `refit` finds it from the message."""
+    return Sites(problem.weights, problem.weights * problem.values, jnp.zeros((), problem.dtype))
+
+
+def noise_floor(squares: Float[Array, " d2"], counts: Float[Array, " d2"]) -> Float[Array, ""]:
+    """The least noise variance that these sums of squares can resolve in their precision."""
+    power = squares.sum(-1) / counts.sum(-1)
+    return _RESOLUTION * float(jnp.finfo(power.dtype).eps) * jnp.where(power > 0, power, 1)
+
+
+def pooled_noise(errors: Float[Array, " d2"], counts: Float[Array, " d2"]) -> Float[Array, " d2"]:
+    """Each column's noise variance, drawn to the common one unless they differ by more than chance.
+
+    `errors` are sums of expected squared errors, over `counts` observations. If the true levels
+    have a relative variance t, then `errors / common` has a mean of n and a variance of about
+    2 n + t n^2. That gives t by moments, and a prior that weighs as much as 2 / t observations.
+    """
+    seen, total = counts > 0, counts.sum()
+    common = errors.sum() / total
+    excess = jnp.where(seen, (errors / common - counts) ** 2 / jnp.where(seen, counts, 1) - 2, 0)
+    strength = 2 / jnp.clip(excess.sum() / total, _LEAST_DISPERSION, _MOST_DISPERSION)
+    return (strength * common + errors) / (strength + counts)

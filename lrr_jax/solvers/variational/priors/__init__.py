@@ -1,0 +1,1 @@
+"""Priors, one for each kind of side. prior.py has the interface."""

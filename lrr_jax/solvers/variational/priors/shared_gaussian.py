@@ -1,0 +1,66 @@
+"""The prior under which the vectors of a side are independent draws from one Gaussian."""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .... import kernels
+from ..gaussians import PINNED, Gaussians, Message
+
+_LIFT = 32  # rounding errors added to the diagonal, so that a pruned direction stays positive
+
+
+class _Natural(NamedTuple):
+    shift: Float[Array, "1 width"]  # precision times mean
+    precision: Float[Array, "1 packed"]
+    log_det_covariance: Float[Array, " 1"]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SharedGaussian:
+    """N(mean, covariance), with both learned.
+
+    A full covariance does what rotating the factors to their principal axes would do. Directions
+    that the data do not support shrink towards no variance, which is how the rank is chosen.
+    """
+
+    mean: Float[Array, " width"]
+    covariance: Float[Array, "width width"]
+    axis: int = field(metadata={"static": True})  # ROWS or COLS: where the 1 is
+
+    def condition(self, message: Message) -> tuple[Gaussians, Float[Array, " d"]]:
+        """Precisions add, and so do shifts. The summary is each precision's log determinant."""
+        prior = self._natural()
+        mean, covariance, log_dets = kernels.invert(
+            message.precision, prior.precision[0], message.shift + prior.shift
+        )
+        return Gaussians(mean, covariance), log_dets
+
+    def refit(
+        self, gaussians: Gaussians, log_dets: Float[Array, " d"], counts: Float[Array, " d"]
+    ) -> tuple[Self, Float[Array, ""]]:
+        """The mean and covariance of the observed vectors, their own uncertainty included."""
+        seen = (counts > 0).astype(counts.dtype)
+        share = seen / seen.sum()
+        mean = share @ gaussians.mean
+        centred = gaussians.mean - mean[None]
+        scatter = (centred * share[:, None]).T @ centred
+        covariance = scatter + kernels.unpack(share @ gaussians.covariance)
+
+        identity = np.eye(len(mean), dtype=share.dtype)
+        one, free = identity[self.axis], 1 - identity[self.axis]
+        keep = np.outer(free, free) * (1 + _LIFT * jnp.finfo(share.dtype).eps * identity)
+        new = replace(
+            self, mean=mean * free + one, covariance=covariance * keep + np.diag(PINNED * one)
+        )
+        # At this optimum the trace terms of the KL divergences sum to zero, leaving determinants.
+        return new, seen @ (log_dets + new._natural().log_det_covariance) / 2
+
+    def _natural(self) -> _Natural:
+        packed = kernels.pack(self.covariance)
+        return _Natural(*kernels.invert(jnp.zeros_like(packed)[None], packed, self.mean[None]))

@@ -1,0 +1,51 @@
+"""Pickles made by version 0.1.0, each beside the answers that it gave there.
+
+They hold NumPy arrays and ranges of labels, and nothing of JAX or scikit-learn.
+"""
+
+import pickle
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import lrr_jax as lrr
+
+
+def unpickled(name):
+    path = Path(__file__).parents[1] / "fixtures" / f"{name}-0.1.0.pickle"
+    return pickle.loads(path.read_bytes())
+
+
+@pytest.fixture
+def saved():
+    pytest.importorskip("sklearn")
+    return unpickled("imputer")
+
+
+def test_an_imputer_fills_as_it_did_alone_and_in_a_pipeline(saved):
+    from sklearn.pipeline import make_pipeline
+
+    for imputer in (saved["imputer"], pickle.loads(pickle.dumps(make_pipeline(saved["imputer"])))):
+        assert_allclose(imputer.transform(saved["new_rows"]), saved["filled"], rtol=1e-9)
+
+
+def test_its_model_answers_saves_and_starts_a_fit(saved, tmp_path):
+    model = saved["imputer"].model_
+    model.save(tmp_path / "model")
+    for same in (model, lrr.load(tmp_path / "model")):
+        assert repr(same) == saved["summary"]
+        assert_allclose(same.complete(), saved["completed"], rtol=1e-9)
+        assert_allclose(same.predict([0, 1, 99], [2, 3, 0], return_std=True), saved["predicted"])
+    assert lrr.fit(model._entries, 2, start=model).iterations < model.iterations
+
+
+def test_a_posterior_becomes_a_present_one():
+    saved = unpickled("posterior")
+    posterior = jax.jit(lambda pytree: pytree)(saved["posterior"])
+    assert type(posterior) is lrr.Posterior
+    assert (posterior.status, posterior.sweeps) == (saved["status"], saved["sweeps"])
+    assert_allclose(posterior.factors.matrix(), saved["matrix"], atol=1e-5)
+    np.testing.assert_array_equal(posterior.noise, saved["noise"])
