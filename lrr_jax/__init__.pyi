@@ -44,5 +44,5 @@ from .solvers.gauss_newton.solve import solve as solve
 from .solvers.result import History as History
 from .solvers.result import Result as Result
 from .solvers.result import Status as Status
-from .solvers.variational.posterior import Posterior as Posterior
 from .solvers.variational.inference import variational as variational
+from .solvers.variational.posterior import Posterior as Posterior

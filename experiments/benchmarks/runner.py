@@ -31,7 +31,9 @@ def measure(work: str, name: str, calls: int) -> dict[str, float]:
     """
     run, score = CASES[work][name]()
     times: list[float] = []
-    while len(times) < calls and sum(times) < (SECONDS_FOR_MORE if len(times) > 1 else SECONDS_FOR_TWO):
+    while len(times) < calls and sum(times) < (
+        SECONDS_FOR_MORE if len(times) > 1 else SECONDS_FOR_TWO
+    ):
         began = time.perf_counter()
         result = run()
         times.append(time.perf_counter() - began)

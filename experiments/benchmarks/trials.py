@@ -84,7 +84,10 @@ def ours(model: str, widened: bool = False) -> tuple[Callable[[], Any], Callable
 
 _LOOPS = {model: partial(numpy_loop, model) for model in SIZES}
 CASES = {
-    f"30 {model} trials, median relative error": {"lrr_jax": partial(ours, model), "NumPy loop": loop}
+    f"30 {model} trials, median relative error": {
+        "lrr_jax": partial(ours, model),
+        "NumPy loop": loop,
+    }
     for model, loop in _LOOPS.items()
 } | {
     "the same, with the matrices kept in float64": {

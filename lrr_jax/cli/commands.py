@@ -20,9 +20,9 @@ from ..data.sources import name_of
 from ..data.wide import Table, load_table
 from ..data.writers import check_format, write_frame, write_table
 from .cache import keep_compiled_code
-from .fitting import fit_and_report
 from .notes import say, say_read
 from .outputs import check_outputs, check_picture
+from .shared_fit import fit_and_report
 
 if TYPE_CHECKING:
     from ..model.model import Model

@@ -94,7 +94,10 @@ def _draw_matrices(
         panel.spines[:].set_visible(True)
         if len(cols) <= _NAMED_COLS:
             names = [str(label) for label in entries.col_labels[cols]]
-            names = [name if len(name) <= _NAME_LENGTH else name[: _NAME_LENGTH - 1] + "…" for name in names]
+            names = [
+                name if len(name) <= _NAME_LENGTH else name[: _NAME_LENGTH - 1] + "…"
+                for name in names
+            ]
             panel.set_xticks(range(len(cols)), names, rotation=60, ha="right", fontsize=8)
         panel.set_xlabel(_share(len(cols), width, "columns", sparse))
     axes[0].set_ylabel(_share(len(rows), height, "rows", sparse))

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from .arrays import arrow_column
 from .entries import Entries
+from .formats.npy import arrow_column
 from .grid import Options, counted, listed, matches, shown
 from .header import COLUMN_NAMES, ROW_NAMES, is_named, names_labels
-from .layout import Layout, find_layout
 from .limits import check_columns
 from .margins import is_summary, is_total
 from .matrices import dense_entries, without_markers
 from .notices import warn
 from .sources import FilePath, lay_out, naming, open_source
+from .table_layout import Layout, find_layout
 from .values import Kind, Values, Vocabulary, read_values
 
 _VALUE_NAMES = "value|val|rating|score|vote|answer|star|count|play|label|data"

@@ -13,15 +13,15 @@ from typing import TypeAlias
 import numpy as np
 import pyarrow as pa
 
-from .arrays import read_npy, read_npz
-from .decoding import read_bytes, to_utf8
-from .delimited import SEPARATORS, Text
 from .entries import Entries
+from .formats.delimited import SEPARATORS, Text
+from .formats.market import is_market, read_market
+from .formats.npy import read_npy, read_npz
+from .formats.parquet import read_parquet, split_arrow
+from .formats.xlsx import Workbook
 from .grid import Options
-from .layout import Layout, find_layout
-from .market import is_market, read_market
-from .parquet import read_parquet, split_arrow
-from .sheets import Workbook
+from .table_layout import Layout, find_layout
+from .unpacking.decoding import read_bytes, to_utf8
 
 FilePath = str | os.PathLike[str]
 Cells: TypeAlias = Text | Workbook | pa.Table

@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .delimited import Text
 from .entries import Entries
+from .formats.delimited import Text
 from .grid import Options, counted, listed, matches, shown
 from .header import names_ids, names_labels
-from .layout import Layout
 from .limits import check_shape
 from .margins import is_total
 from .matrices import without_markers
 from .notices import warn
 from .sources import Cells, FilePath, lay_out, naming, open_source
+from .table_layout import Layout
 from .typed import from_pandas
 from .values import QUANTITY, Kind, Values, Vocabulary, read_values
 

@@ -16,20 +16,23 @@ import pandas as pd
 import pyarrow as pa
 
 from .atomic import atomic_write
-from .decoding import PACKERS
-from .delimited import Text
+from .formats.delimited import Text
+from .formats.parquet import parquet
+from .formats.xlsx import Workbook, write_workbook
 from .grid import shown
 from .notices import warn
-from .parquet import parquet
-from .sheet_cells import openpyxl
-from .sheets import Workbook, write_workbook
 from .typed import EXACT_INTEGERS, as_numbers, is_number
+from .unpacking.decoding import PACKERS
+from .unpacking.sheet_cells import openpyxl
 from .values import YES_NO, Kind
 from .wide import Origin, Table
 
 _BINARY = (".xlsx", ".parquet", ".npy", ".npz", ".mtx")
 _SAMPLE = 10_000  # values that show how many decimals a column has
-_LEAST_DIGITS, _EXTRA_DIGITS = 3, 3  # after the first of the spread: always, and if the data have them
+_LEAST_DIGITS, _EXTRA_DIGITS = (
+    3,
+    3,
+)  # after the first of the spread: always, and if the data have them
 _FIXED_POINT = 12  # decimal places to either side, beyond which an exponent is easier to read
 
 

@@ -10,15 +10,15 @@ from ..data.entries import Entries
 from ..kernels.fork import refuse_if_forked
 from ..problems.checks import check_rank, one_of, positive, positive_integer
 from ..solvers.variational.inference import MAX_SWEEPS, TOLERANCE
-from .blocks import warn_if_disconnected
+from .connectivity import warn_if_disconnected
 from .estimate import slots
 from .layout import Sizes, lay_out
 from .model import Model
 from .paper import refit_by_svrg
 from .programs import forgetting_failures, prepare
-from .running import Options
 from .scaling import choose_scaling
 from .search import first_room, search
+from .sweeping import Options
 from .warm import carry_over
 
 

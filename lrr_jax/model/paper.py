@@ -19,8 +19,8 @@ from ..solvers.variational.cells import cells_of
 from ..solvers.variational.gaussians import BIASES
 from .estimate import Estimate, FittedSide
 from .layout import Layout, pad
-from .running import Options
 from .search import Found
+from .sweeping import Options
 
 _BATCHES = 8  # few, as each step of Algorithm 1 multiplies by the snapshot's whole gradient
 _PASSES_A_SWEEP = 3  # what an epoch of SVRG reads by default

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..data.entries import Entries
 from ..solvers.result import Status
-from . import running
+from . import sweeping
 from .estimate import Estimate
 from .layout import Layout
 from .warm import Warm, resume
@@ -39,7 +39,9 @@ def first_room(entries: Entries, earlier_rank: int | None) -> int:
     return min(room, *seen)
 
 
-def search(layout: Layout, warm: Warm | None, options: running.Options, *, may_grow: bool) -> Found:
+def search(
+    layout: Layout, warm: Warm | None, options: sweeping.Options, *, may_grow: bool
+) -> Found:
     """Run, and run again from the components found, for as long as that finds more of them."""
     best, sweeps = None, 0
     while True:
@@ -58,12 +60,12 @@ def search(layout: Layout, warm: Warm | None, options: running.Options, *, may_g
     return best._replace(iterations=sweeps)
 
 
-def _run(layout: Layout, warm: Warm | None, options: running.Options) -> Found:
+def _run(layout: Layout, warm: Warm | None, options: sweeping.Options) -> Found:
     with layout.sizes.scope():
-        state = running.begin(layout, options.seed)
+        state = sweeping.begin(layout, options.seed)
         state = resume(state, warm, layout.entries) if warm else state
-        state = running.sweep_to_the_end(state, layout, options)
-    estimate = running.to_estimate(state, layout)
+        state = sweeping.sweep_to_the_end(state, layout, options)
+    estimate = sweeping.to_estimate(state, layout)
     noise = estimate.noise * (_ANSWER_NOISE if layout.sizes.binary else 1)
     rank = estimate.supported(layout.entries.counts, noise)
     return Found(estimate, rank, Status(int(state.status)), int(state.sweeps), layout)

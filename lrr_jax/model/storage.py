@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from ..data.arrays import read_header
 from ..data.atomic import atomic_write
 from ..data.entries import Entries
+from ..data.formats.npy import read_header
 from ..solvers.result import Status
 from ..solvers.variational.gaussians import BIASES
 from .estimate import Estimate, FittedSide, slots

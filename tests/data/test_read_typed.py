@@ -15,8 +15,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import lrr_jax as lrr
+from lrr_jax.data.formats.parquet import read_parquet
 from lrr_jax.data.grid import Options
-from lrr_jax.data.parquet import read_parquet
 from lrr_jax.data.wide import load_table
 from lrr_jax.data.writers import write_frame, write_table
 

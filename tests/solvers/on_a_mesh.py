@@ -13,7 +13,7 @@ from jax.sharding import AxisType, Mesh
 from numpy.testing import assert_allclose
 
 import lrr_jax as lrr
-from lrr_jax.model import running
+from lrr_jax.model import sweeping
 
 several = len(sys.argv) > 1
 jax.config.update("jax_enable_x64", True)
@@ -86,14 +86,14 @@ def inside_set_mesh():
             assert_equal(lrr.run_trials(lambda k: scaled(k, ones), key, 7, mesh=mesh), bits)
 
         # `fit` takes no notice of the mesh, and runs on the default device.
-        with jax.default_device(jax.devices()[2]), mock.patch.object(running, "begin", on_the_last):
+        with jax.default_device(jax.devices()[2]), mock.patch.object(sweeping, "begin", on_the_last):
             model = lrr.fit((rows, cols, x[rows, cols]), 2)
         assert_allclose(model.complete(), x, atol=1e-3)
     with jax.default_device(jax.devices()[2]):
         assert lrr.run_trials(scaled, key, 7, 1.0).devices() == {jax.devices()[2]}
 
 
-def on_the_last(*args, begin=running.begin):
+def on_the_last(*args, begin=sweeping.begin):
     state = begin(*args)
     assert state.noise.devices() == {jax.devices()[2]}
     return state

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from .extras import require
-from .grid import Grid
-from .limits import check_columns, check_shape
-from .parquet_size import check_rows, check_size
+from ..extras import require
+from ..grid import Grid
+from ..limits import check_columns, check_shape
+from ..unpacking.parquet_size import check_rows, check_size
 
 
 def parquet() -> ModuleType:

@@ -9,11 +9,11 @@ import numpy as np
 import pyarrow as pa
 import scipy.sparse
 
-from .archives import open_archive
-from .entries import Entries
-from .grid import listed
-from .limits import check_columns, check_shape
-from .matrices import check_matrix, sparse_entries
+from ..entries import Entries
+from ..grid import listed
+from ..limits import check_columns, check_shape
+from ..matrices import check_matrix, sparse_entries
+from ..unpacking.archives import open_archive
 
 _REAL, _WHOLE, _WORDS, _TIMES = "biuf", "iu", "SU", "mM"  # NumPy's letters for kinds of type
 _MAX_HEADER = 1 << 16  # bytes; NumPy refuses a long header only once it has read it

@@ -9,7 +9,7 @@ from numbers import Integral
 
 import numpy as np
 
-from .delimited import SEPARATORS
+from .formats.delimited import SEPARATORS
 from .grid import Column, Grid, Options, counted, listed, matches, shown
 from .header import Head
 from .margins import is_total, starts_with_units

@@ -8,10 +8,10 @@ import numpy as np
 import pyarrow as pa
 import scipy.io
 
-from .decoding import BOM
-from .entries import Entries
-from .grid import counted, matches, shown
-from .matrices import check_matrix, dense_entries, listed_entries
+from ..entries import Entries
+from ..grid import counted, matches, shown
+from ..matrices import check_matrix, dense_entries, listed_entries
+from ..unpacking.decoding import BOM
 
 _REAL = r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf|infinity)"
 _VALUES = {  # what follows the indices, for each field that line 1 may declare

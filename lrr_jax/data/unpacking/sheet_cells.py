@@ -18,10 +18,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from .extras import require
-from .grid import Grid
-from .limits import check_bytes, check_shape
-from .typed import EXACT_INTEGERS
+from ..extras import require
+from ..grid import Grid
+from ..limits import check_bytes, check_shape
+from ..typed import EXACT_INTEGERS
 
 MAX_ROWS, MAX_COLUMNS = 2**20, 2**14  # of a sheet, by the format's specification
 _UNSAVED = "a formula with no saved result (open the workbook in a spreadsheet, and save it)"

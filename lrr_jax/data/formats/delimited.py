@@ -12,9 +12,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from .decoding import BOM
-from .grid import Grid
-from .limits import MAX_LINE, check_columns, check_shape
+from ..grid import Grid
+from ..limits import MAX_LINE, check_columns, check_shape
+from ..unpacking.decoding import BOM
 
 SEPARATORS = {"\t": "tab", "::": "::", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
 _QUOTED = rb'"[^"]*(?:""[^"]*)*"'
@@ -158,7 +158,8 @@ def _find_separator(data: bytes) -> str:
     rows = {separator: _split_sample(lines, separator) for separator in SEPARATORS}
     agree = {separator: _usual_width(rows[separator])[1] for separator in SEPARATORS}
     best = max(
-        (s for s in SEPARATORS if s != " "), key=lambda s: (agree[s], _in_numbers(rows[s][-_LAST_LINES:]))
+        (s for s in SEPARATORS if s != " "),
+        key=lambda s: (agree[s], _in_numbers(rows[s][-_LAST_LINES:])),
     )
     # Spaces also stand inside labels and beside other separators, so they need more evidence.
     if 2 * sum(len(row) > 1 for row in rows[best]) <= len(rows[best]):

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .limits import check_bytes, is_within_limit
+from ..limits import check_bytes, is_within_limit
+from ..typed import lengths, unpacked_size
 from .thrift import read_struct
-from .typed import lengths, unpacked_size
 
 # The least that a value of each physical type takes in memory.
 _VALUE_BYTES = {"BOOLEAN": 1, "INT32": 4, "FLOAT": 4, "BYTE_ARRAY": 4}

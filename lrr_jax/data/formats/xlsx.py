@@ -11,11 +11,11 @@ from typing import Any, BinaryIO
 
 import pandas as pd
 
-from .archives import check_members, open_archive
-from .grid import Grid, counted, listed, shown
-from .notices import warn
-from .sheet_cells import MAX_COLUMNS, MAX_ROWS, SheetCells, openpyxl
-from .typed import EXACT_INTEGERS
+from ..grid import Grid, counted, listed, shown
+from ..notices import warn
+from ..typed import EXACT_INTEGERS
+from ..unpacking.archives import check_members, open_archive
+from ..unpacking.sheet_cells import MAX_COLUMNS, MAX_ROWS, SheetCells, openpyxl
 
 MAX_TEXT = 32_767  # characters in a cell
 MAX_SPANNED = 2_000_000  # cells under merges and links, each of which openpyxl makes an object

@@ -1,0 +1,1 @@
+"""What lies under the formats: compression, encodings and containers, opened within limits."""
