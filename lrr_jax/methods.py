@@ -26,6 +26,8 @@ from .solvers.gauss_newton.attempt import GaussNewton
 from .solvers.gauss_newton.restarts import Search
 from .solvers.loop import run
 from .solvers.method import State
+from .solvers.variational import inference
+from .solvers.variational.inference import Variational
 
 __all__ = [
     "State",
@@ -37,6 +39,7 @@ __all__ = [
     "run",
     "solve",
     "svrg",
+    "variational",
 ]
 
 _descent, _search = compiled(descent.bind), compiled(restarted.bind)
@@ -98,3 +101,19 @@ def solve(key: PRNGKeyArray, problem: Problem, rank: int, **options: Any) -> Sea
     """
     key = check_key(key)
     return _search(problem, key, None, restarted.search_options(problem, rank, **options))
+
+
+def variational(
+    key: PRNGKeyArray, problem: Problem, rank: int, *, tolerance: ArrayLike = inference.TOLERANCE
+) -> Variational:
+    """`init()` gives a `Posterior`, and `step(state)` takes one sweep.
+
+    The tolerance only decides when `state.status` becomes `CONVERGED`.
+
+    >>> import jax, lrr_jax as lrr
+    >>> problem, _ = lrr.random_completion(jax.random.key(0), (60, 50), 2, 1500, noise=0.1)
+    >>> method = variational(jax.random.key(1), problem, 5)
+    >>> method.step(method.init())
+    Posterior: OUT_OF_BUDGET; sweeps 1
+    """
+    return inference.bind(key, problem, rank, tolerance)

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 _DAMPING = 5  # pseudo-observations that draw the mean of a thin row or column to the overall one
 _ROUNDS = 10  # of fitting row and column means in turn, by which they have settled
-# The least probability that a log loss counts: sums of means stray beyond 0 and 1, a model does not.
+# The least probability that a log loss counts. Sums of means, unlike a model, stray past 0 and 1.
 _LEAST_OF_MEANS, _LEAST_OF_MODEL = 0.01, 1e-9
 
 

@@ -82,13 +82,14 @@ class Estimate:
         return means, np.maximum(variances, 0).take(cols, axis=1)
 
     # Var(u'v) = <Cov u, E[v v']> + <E[u] E[u]', Cov v>, in which nothing cancels.
-    def _row_terms(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _row_terms(self, rows: np.ndarray) -> tuple[Any, Any]:
         doubled = trace_weights(self.room + BIASES, self.noise.dtype)
         return self.rows.covariance[rows] * doubled, outer(self.rows.mean[rows]) * doubled
 
     @cached_property
-    def _col_terms(self) -> tuple[np.ndarray, np.ndarray]:
-        return outer(self.cols.mean) + self.cols.covariance, self.cols.covariance
+    def _col_terms(self) -> tuple[Any, Any]:
+        mean: Any = self.cols.mean
+        return outer(mean) + self.cols.covariance, self.cols.covariance
 
     def principal(self, rank: int) -> Self:
         """The strongest `rank` components, centred, balanced and in order; biases take the rest."""
@@ -136,7 +137,7 @@ def _on_axes(side: FittedSide, axis: int, axes: np.ndarray, other_mean: np.ndarr
 
 def _mapped(side: FittedSide, matrix: np.ndarray) -> FittedSide:
     """The Gaussians of `matrix @ x`."""
-    basis = np.eye(side.covariance.shape[1], dtype=bool)
+    basis: Any = np.eye(side.covariance.shape[1], dtype=bool)
     packed_map = pack(matrix @ unpack(basis) @ matrix.T).astype(side.mean.dtype)
     prior = matrix @ side.prior_mean, matrix @ side.prior_covariance @ matrix.T
     parts = side.mean @ matrix.T, side.covariance @ packed_map, *prior

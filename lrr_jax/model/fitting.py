@@ -62,10 +62,8 @@ def fit(
     """
     refuse_if_forked()
     _check_choices(method, binary, units, start)
-    options, bounds = (
-        _checked_options(seed, max_sweeps, tolerance, progress),
-        _checked_bounds(bounds),
-    )
+    options = _checked_options(seed, max_sweeps, tolerance, progress)
+    bounds = _checked_bounds(bounds)
 
     # 1. Labels: any container becomes entries by position.
     entries = gather(data)

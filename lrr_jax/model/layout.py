@@ -93,7 +93,8 @@ def lay_out(entries: Entries, scaling: Scaling, sizes: Sizes, col_slots: np.ndar
     return Layout(entries, scaling, sizes, row_slots, col_slots, problem)
 
 
-def pad(array: np.ndarray, size: int, mode: Literal["edge", "constant"] = "edge") -> np.ndarray:
+def pad(array: np.ndarray, size: int, mode: Literal["edge", "constant"] = "edge") -> Any:
+    """`array` lengthened to `size`, for a compiled function, which takes NumPy arrays too."""
     extra = [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1)
     return np.pad(array, extra, mode) if size > len(array) else array
 

@@ -1,6 +1,7 @@
 """Rows that the fit has not seen, placed against its columns with no refit."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +22,8 @@ from .scaling import Scaling
 
 def with_new_rows(old: Estimate, entries: Entries, scaling: Scaling) -> Estimate:
     """`old` with the rows of `entries` in place of its own."""
-    prior, row_slots = (old.rows.prior_mean, old.rows.prior_covariance), slots(entries.counts[0])
+    prior: tuple[Any, Any] = old.rows.prior_mean, old.rows.prior_covariance
+    row_slots = slots(entries.counts[0])
     mean, covariance = old.rows.mean, old.rows.covariance  # with no entries, none of these is kept
     if len(entries.values):
         refuse_if_forked()
@@ -30,10 +32,9 @@ def with_new_rows(old: Estimate, entries: Entries, scaling: Scaling) -> Estimate
         sizes = replace(sizes, shape=(d1, d2), dtype=old.noise.dtype.type)
         problem = lay_out(entries, scaling, sizes, old.col_slots).problem
         cols = Gaussians(pad(old.cols.mean, d2), pad(old.cols.covariance, d2))
+        noise = pad(old.noise, d2)
         with sizes.scope():
-            mean, covariance = _rows(
-                problem, pad(old.noise, d2), SharedGaussian(*prior, ROWS), cols
-            )
+            mean, covariance = _rows(problem, noise, SharedGaussian(*prior, ROWS), cols)
     rows = fitted_side(mean, covariance, *prior, observed=row_slots[-1])
     return replace(old, rows=rows, row_slots=row_slots)
 

@@ -30,7 +30,7 @@ class Options(NamedTuple):
 def begin(layout: Layout, seed: int) -> Posterior:
     sizes = layout.sizes
     shape = directions_shape(sizes.shape[1], sizes.room)
-    directions = np.random.default_rng(seed).standard_normal(shape).astype(sizes.dtype)
+    directions: np.ndarray = np.random.default_rng(seed).standard_normal(shape).astype(sizes.dtype)
     return prepare(sizes).begin.result()(layout.problem, directions)
 
 

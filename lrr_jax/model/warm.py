@@ -79,7 +79,7 @@ def resume(cold: Posterior, warm: Warm, entries: Entries) -> Posterior:
 
 
 def _overlay(side: Any, old: FittedSide, slots: np.ndarray, variance: float) -> None:
-    """Write `old` over the leading coordinates of a `Side` in NumPy; give the rest this variance."""
+    """Write `old` over the leading coordinates of a NumPy `Side`; give the rest this variance."""
     (mean, covariance), prior, width = side.gaussians, side.prior, len(old.prior_mean)
     shrink = variance / prior.covariance.diagonal()[width:]
     mean[:, width:] *= np.sqrt(shrink)

@@ -86,7 +86,8 @@ def inside_set_mesh():
             assert_equal(lrr.run_trials(lambda k: scaled(k, ones), key, 7, mesh=mesh), bits)
 
         # `fit` takes no notice of the mesh, and runs on the default device.
-        with jax.default_device(jax.devices()[2]), mock.patch.object(sweeping, "begin", on_the_last):
+        watched = mock.patch.object(sweeping, "begin", on_the_last)
+        with jax.default_device(jax.devices()[2]), watched:
             model = lrr.fit((rows, cols, x[rows, cols]), 2)
         assert_allclose(model.complete(), x, atol=1e-3)
     with jax.default_device(jax.devices()[2]):

@@ -11,9 +11,8 @@ from scipy.linalg import block_diag
 
 import lrr_jax as lrr
 from lrr_jax import kernels
-from lrr_jax.solvers.variational.first_state import begin
+from lrr_jax.solvers.variational.first_state import first_state
 from lrr_jax.solvers.variational.gaussians import Gaussians
-from lrr_jax.solvers.variational.inference import variational_method
 from lrr_jax.solvers.variational.likelihoods.likelihood import Likelihood, Sites
 from lrr_jax.solvers.variational.spectral_start import directions_shape
 from lrr_jax.solvers.variational.sweep import _RELAXATION
@@ -32,6 +31,9 @@ class Poisson(Likelihood):
     def match(self, problem, mean, square):
         rate, counts = jnp.exp(mean + (square - mean**2) / 2), problem.values
         return Sites(rate, rate * mean + counts - rate, (rate - counts * mean).sum())
+
+    def working_values(self, problem):
+        return jnp.log1p(problem.values), 0.0
 
 
 @jax.tree_util.register_dataclass
@@ -74,13 +76,11 @@ def test_counts_under_a_chain_take_the_step_that_numpy_takes():
     structure = differences.T @ differences + 0.01 * np.eye(SHAPE[0])
 
     directions = rng.standard_normal(directions_shape(SHAPE[1], RANK))
-    start = begin(lrr.completion(rows, cols, np.log1p(counts), SHAPE), directions)
-    state = start._replace(
-        rows=start.rows._replace(prior=Chain(jnp.asarray(structure), jnp.ones(()))),
-        likelihood=Poisson(jnp.ones(SHAPE[1])),
-    )
     problem = lrr.completion(rows, cols, counts, SHAPE)
-    step = variational_method(jax.random.key(0), problem, RANK).step
+    col_counts = np.bincount(cols, minlength=SHAPE[1]).astype(float)
+    start = jax.jit(first_state)(problem, Poisson(np.ones(SHAPE[1])), col_counts, directions)
+    state = start._replace(rows=start.rows._replace(prior=Chain(structure, np.ones(()))))
+    step = lrr.methods.variational(jax.random.key(0), problem, RANK).step
     states = [jax.tree.map(np.asarray, state := step(state)) for _ in range(60)]
     *_, old, new = states
     assert new.status == lrr.Status.CONVERGED

@@ -1,7 +1,6 @@
 """The variational solver against dense NumPy, closed forms and known truths."""
 
 import pickle
-from dataclasses import replace
 
 import jax
 import numpy as np
@@ -11,7 +10,6 @@ from scipy.special import expit
 import lrr_jax as lrr
 from lrr_jax import kernels
 from lrr_jax.solvers.variational.first_state import begin
-from lrr_jax.solvers.variational.inference import variational_method
 from lrr_jax.solvers.variational.likelihoods.normal import pooled_noise
 from lrr_jax.solvers.variational.spectral_start import directions_shape
 from lrr_jax.solvers.variational.sweep import fold_in
@@ -96,7 +94,7 @@ def test_ten_steps_a_pickle_and_ten_more_are_twenty_sweeps_bit_for_bit(kind):
     rows, cols, values, _ = observations(0.3)
     build, given = (lrr.completion, values) if kind == "numbers" else (lrr.one_bit, np.sign(values))
     problem = build(rows, cols, given, SHAPE)
-    method = variational_method(KEY, problem, 5, tolerance=0)
+    method = lrr.methods.variational(KEY, problem, 5, tolerance=0)
     state = method.init()
     for _ in range(2):
         for _ in range(10):
@@ -110,8 +108,8 @@ def test_ten_steps_a_pickle_and_ten_more_are_twenty_sweeps_bit_for_bit(kind):
 def test_a_step_reports_convergence_and_never_hides_bad_input():
     problem = lrr.completion(*observations(0.3)[:3], SHAPE)
     needed = int(lrr.variational(KEY, problem, 5).sweeps)
-    good = variational_method(KEY, problem, 5)
-    bad = jax.jit(lambda x: variational_method(KEY, problem, 5, tolerance=x))(np.inf)
+    good = lrr.methods.variational(KEY, problem, 5)
+    bad = jax.jit(lambda x: lrr.methods.variational(KEY, problem, 5, tolerance=x))(np.inf)
     for method, expected in (
         (good, [lrr.Status.OUT_OF_BUDGET] * (needed - 1) + [lrr.Status.CONVERGED] * 2),
         (bad, [lrr.Status.INVALID_INPUT] * (needed + 1)),
@@ -184,8 +182,16 @@ def test_what_it_cannot_fit_is_refused():
         lrr.variational(KEY, problem, 51)
     with pytest.raises(ValueError, match="tolerance"):
         lrr.variational(KEY, problem, 2, tolerance=-1)
-    with pytest.raises(ValueError, match="real values"):
-        lrr.variational(KEY, replace(problem, values=problem.values.astype(np.complex64)), 2)
+    rows, cols, values, _ = observations(0)
+    for solver in (lrr.variational, lrr.methods.variational):
+        with pytest.raises(ValueError, match="real values"):
+            solver(KEY, lrr.completion(rows, cols, 1j * values, SHAPE), 2)
+    state = lrr.methods.variational(KEY, problem, 5).init()
+    other = lrr.methods.variational(KEY, lrr.completion(rows, cols, values, (61, 50)), 5)
+    with pytest.raises(ValueError, match="another problem"):
+        other.step(state)
+    with pytest.raises(TypeError, match="not be a Factors"):
+        other.step(state.factors)
 
 
 def test_the_start_finds_a_weak_component_among_uneven_counts():

@@ -128,9 +128,8 @@ def _unmarked_encoding(data: bytes) -> str:
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > _MANY_ZEROS * len(head) and min(even, odd) < _FEW_ZEROS * len(head):
         return "utf-16-le" if odd > even else "utf-16-be"
-    if len(re.findall(rb"[\x00-\x08\x0e-\x19]", head)) > _STRAY_CONTROLS + _CONTROL_SHARE * len(
-        head
-    ):
+    controls = len(re.findall(rb"[\x00-\x08\x0e-\x19]", head))
+    if controls > _STRAY_CONTROLS + _CONTROL_SHARE * len(head):
         raise ValueError("this is not text, Matrix Market, .npy, .npz, Parquet or .xlsx")
     if _is_utf8(data):
         return "utf-8"

@@ -1,7 +1,5 @@
 """The state before the first sweep: the biases, and the leading components of what they leave."""
 
-from dataclasses import replace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,37 +12,36 @@ from ..result import Status
 from .cells import cells_of, tally
 from .gaussians import BIASES, COLS, PINNED, ROWS, Gaussians
 from .likelihoods.choice import likelihood_of
-from .likelihoods.normal import Normal, noise_floor
+from .likelihoods.likelihood import Likelihood
 from .posterior import Posterior
 from .priors.prior import Side
 from .priors.shared_gaussian import SharedGaussian
 from .spectral_start import components
 
-_FIRST_NOISE = 0.1  # of the variance; starting low keeps weak components from being pruned early
 _BIAS_MARGIN = 1 / 4  # of the variance, added to that of the biases, so that they are free to move
 
 
 @jax.jit
 @full_precision
 def begin(problem: Problem, directions: Float[Array, "d2 directions"]) -> Posterior:
-    """Start with the likelihood that the loss stands for, and a shared Gaussian on each side."""
-    cells, (d1, d2), weights, dtype = (
-        cells_of(problem),
-        problem.shape,
-        problem.weights,
-        problem.dtype,
-    )
-    row_counts, col_counts = tally(cells.rows, weights, d1), tally(cells.cols, weights, d2)
-    count = col_counts.sum()
-    likelihood = likelihood_of(problem, jnp.ones(d2, dtype), col_counts)
+    """Start with the likelihood that the loss stands for."""
+    d2 = problem.shape[1]
+    counts = tally(cells_of(problem).cols, problem.weights, d2)
+    likelihood = likelihood_of(problem, jnp.ones(d2, problem.dtype), counts)
+    return first_state(problem, likelihood, counts, directions)
 
-    # The weighted values to fit are a Newton step from zero, at the mean curvature.
-    sites = likelihood.match(problem, jnp.zeros_like(weights), jnp.zeros_like(weights))
-    if isinstance(likelihood, Normal):
-        residuals, floor = sites.shifts, likelihood.floor
-    else:
-        residuals = sites.shifts * (count / sites.precisions.sum())
-        floor = noise_floor(col_counts, col_counts)  # as for values of size 1
+
+def first_state(
+    problem: Problem,
+    likelihood: Likelihood,
+    col_counts: Float[Array, " d2"],
+    directions: Float[Array, "d2 directions"],
+) -> Posterior:
+    """The start for any likelihood. Each side gets a shared Gaussian, which may be replaced."""
+    cells, weights, dtype = cells_of(problem), problem.weights, problem.dtype
+    d1, d2 = problem.shape
+    row_counts, count = tally(cells.rows, weights, d1), col_counts.sum()
+    residuals, floor = likelihood.working_values(problem)
 
     # A bias is a mean with one more observation: at the offset for a column, at zero for a row.
     col_sums = tally(cells.cols, residuals, d2)
@@ -56,8 +53,6 @@ def begin(problem: Problem, directions: Float[Array, "d2 directions"]) -> Poster
 
     variance = jnp.maximum(residuals @ residuals / (weights @ weights), floor)
     factors, variances = components(cells, residuals, row_counts, col_counts, variance, directions)
-    if isinstance(likelihood, Normal):
-        likelihood = replace(likelihood, noise=jnp.full(d2, _FIRST_NOISE * variance))
 
     def side(axis: int, counts: Array, biases: Array, centre: ArrayLike, factor: Array) -> Side:
         width = BIASES + factor.shape[1]
@@ -73,7 +68,7 @@ def begin(problem: Problem, directions: Float[Array, "d2 directions"]) -> Poster
     return Posterior(
         rows=side(ROWS, row_counts, row_biases, 0.0, factors.u),
         cols=side(COLS, col_counts, col_biases, offset, factors.v),
-        likelihood=likelihood,
+        likelihood=likelihood.started(variance),
         unit=jnp.ones((), dtype),
         status=status.astype(jnp.int32),
         sweeps=jnp.int32(0),

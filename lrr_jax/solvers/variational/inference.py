@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ...kernels.fork import refuse_if_forked
 from ...problems.checks import check_key, check_rank, owned, positive
 from ...problems.problem import Problem, check_problem
+from ..compiling import compiled
 from ..result import Status
 from ..sharding import whole
 from .cells import cells_of
@@ -52,64 +53,62 @@ def variational(
     >>> bool(relative_error(posterior.factors, truth) < 0.05)
     True
     """
-    method = variational_method(key, problem, rank, tolerance=tolerance)
+    method = bind(key, problem, rank, tolerance)
     method = replace(method, valid=method.valid & positive("max_sweeps", max_sweeps))
-    return _run(method, method.init(), max_sweeps)
+    return _run(method, method.init(), owned(max_sweeps))
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class VariationalMethod:
-    """The problem and the settings, as a pytree. All that changes is in the `Posterior`."""
+@dataclass(frozen=True, repr=False)
+class Variational:
+    """Variational Bayes on one problem. All that changes is in the `Posterior`."""
 
     problem: Problem
     directions: Float[Array, "d2 directions"]
     tolerance: ArrayLike
-    valid: ArrayLike  # false where a traced setting failed its check
+    valid: ArrayLike  # false if a traced option failed its check
 
-    @jax.jit
     def init(self) -> Posterior:
         """The state before the first sweep."""
-        unit = _unit(self.problem)
-        state = begin(_divided(self.problem, unit), self.directions)
-        status = jnp.where(self.valid, state.status, int(Status.INVALID_INPUT))
-        return state._replace(unit=unit, status=status)
+        return _init(self)
 
-    @jax.jit
     def step(self, state: Posterior) -> Posterior:
         """The state after one more sweep, which is made even if the run has converged."""
-        return sweep(state, _divided(self.problem, state.unit), self.tolerance)
+        if not isinstance(state, Posterior):
+            kind = type(state).__name__
+            raise TypeError(f"state must come from the method's init or step, not be a {kind}")
+        if (state.rows.counts.shape + state.cols.counts.shape) != self.problem.shape:
+            raise ValueError("state belongs to another problem, or is a stack of states")
+        return _step(self, state)
 
 
-def variational_method(
-    key: PRNGKeyArray, problem: Problem, rank: int, *, tolerance: ArrayLike = TOLERANCE
-) -> VariationalMethod:
-    """Variational Bayes, one sweep at a time.
-
-    Args:
-        key, problem, rank, tolerance: As for `variational`. The tolerance only sets the status.
-
-    Returns:
-        A pytree with the compiled methods `init()` and `step(state)`, which give a `Posterior`.
-
-    >>> from lrr_jax import random_completion
-    >>> problem, _ = random_completion(jax.random.key(0), (60, 50), 2, 1500, noise=0.1)
-    >>> method = variational_method(jax.random.key(1), problem, 5)
-    >>> method.step(method.init())
-    Posterior: OUT_OF_BUDGET; sweeps 1
-    """
+def bind(key: PRNGKeyArray, problem: Problem, rank: int, tolerance: ArrayLike) -> Variational:
+    """Check the arguments, and draw the directions of the start."""
     _, d2 = cells_of(check_problem(problem)).shape
-    if jnp.iscomplexobj(problem.values):
+    if problem.is_complex:
         raise ValueError("variational needs real values; for complex ones, use solve")
     refuse_if_forked()
     shape = directions_shape(d2, check_rank(rank, problem.shape))
     valid = positive("tolerance", tolerance, or_zero=True)
     directions = jax.random.normal(check_key(key), shape, problem.dtype)
-    return VariationalMethod(whole(problem), directions, owned(tolerance), valid)
+    return Variational(whole(problem), directions, owned(tolerance), valid)
 
 
-@jax.jit
-def _run(method: VariationalMethod, state: Posterior, max_sweeps: ArrayLike) -> Posterior:
+@compiled
+def _init(method: Variational) -> Posterior:
+    unit = _unit(method.problem)
+    state = begin(_divided(method.problem, unit), method.directions)
+    status = jnp.where(method.valid, state.status, int(Status.INVALID_INPUT))
+    return state._replace(unit=unit, status=status)
+
+
+@compiled
+def _step(method: Variational, state: Posterior) -> Posterior:
+    return sweep(state, _divided(method.problem, state.unit), method.tolerance)
+
+
+@compiled
+def _run(method: Variational, state: Posterior, max_sweeps: ArrayLike) -> Posterior:
     return repeat(method.step, state, max_sweeps)
 
 

@@ -13,6 +13,8 @@ from ..cells import cells_of
 from ..gaussians import Gaussians, Message
 from ..priors.prior import Side
 
+RESOLUTION = 100  # rounding errors of the mean square, below which a variance means nothing
+
 
 class Sites(NamedTuple):
     """For each prediction x, a stand-in `precision x^2 / 2 - shift x` for its weighted loss."""
@@ -37,7 +39,8 @@ class Likelihood(ABC):
     """A pytree of the likelihood's parameters; the observations come with each call.
 
     A new one is a registered dataclass that defines `match`. It overrides `refit` if it has
-    parameters to learn, and the messages if they are more than sums over the listed cells.
+    parameters to learn, the messages if they are more than sums over the listed cells, and
+    `working_values` if a Newton step from zero is a poor start.
     """
 
     noise: Float[Array, " d2"]  # divides the sites of each column: its variance, or else 1
@@ -80,6 +83,20 @@ class Likelihood(ABC):
         That sum may be taken before the update or after it, wherever it needs no pass of its own.
         """
         return self, update.sites.loss + update.before.divergence
+
+    def working_values(self, problem: Problem) -> tuple[Float[Array, " n"], Float[Array, ""]]:
+        """Weighted values that the start fits by least squares, and the least variance to believe.
+
+        They are a Newton step from predictions of zero, at the mean curvature.
+        """
+        zeros = jnp.zeros_like(problem.weights)
+        sites = self.match(problem, zeros, zeros)
+        values = sites.shifts * (problem.weights.sum() / sites.precisions.sum())
+        return values, jnp.asarray(RESOLUTION * jnp.finfo(values.dtype).eps)
+
+    def started(self, variance: Float[Array, ""]) -> Self:
+        """The parameters for the first sweep, given the variance that the start's biases leave."""
+        return self
 
     def is_exact(self) -> Bool[Array, ""]:
         """Whether the data are fitted to rounding, so that the evidence no longer shows gains."""

@@ -10,9 +10,9 @@ from jaxtyping import Array, Bool, Float
 from ....problems.problem import Problem
 from ..cells import cells_of, tally
 from ..gaussians import Gaussians
-from .likelihood import ColumnUpdate, Likelihood, Sites
+from .likelihood import RESOLUTION, ColumnUpdate, Likelihood, Sites
 
-_RESOLUTION = 100  # rounding errors of the mean square, below which a variance means nothing
+_FIRST_NOISE = 0.1  # of the variance; starting low keeps weak components from being pruned early
 _AT_THE_FLOOR = 2  # noise within this factor of the floor counts as none
 _LEAST_DISPERSION = 1e-6  # of the columns' noise levels: in effect they share one
 _MOST_DISPERSION = 1  # leaves the common level the weight of two observations
@@ -51,6 +51,12 @@ class Normal(Likelihood):
         loss = (errors / noise + counts * jnp.log(noise)).sum() / 2
         return replace(self, noise=noise), loss + update.after.divergence
 
+    def working_values(self, problem: Problem) -> tuple[Array, Array]:
+        return problem.weights * problem.values, self.floor
+
+    def started(self, variance: Array) -> Self:
+        return replace(self, noise=jnp.full_like(self.noise, _FIRST_NOISE * variance))
+
     def is_exact(self) -> Bool[Array, ""]:
         return self.noise.max() < _AT_THE_FLOOR * self.floor
 
@@ -63,7 +69,7 @@ def _exact_sites(problem: Problem) -> Sites:
 def noise_floor(squares: Float[Array, " d2"], counts: Float[Array, " d2"]) -> Float[Array, ""]:
     """The least noise variance that these sums of squares can resolve in their precision."""
     power = squares.sum(-1) / counts.sum(-1)
-    return _RESOLUTION * float(jnp.finfo(power.dtype).eps) * jnp.where(power > 0, power, 1)
+    return RESOLUTION * float(jnp.finfo(power.dtype).eps) * jnp.where(power > 0, power, 1)
 
 
 def pooled_noise(errors: Float[Array, " d2"], counts: Float[Array, " d2"]) -> Float[Array, " d2"]:
