@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..kernels import unpack
 from ..kernels.precision import full_precision
 from ..problems.factors import Factors, inner
 from ..problems.losses import as_pytree
@@ -17,8 +16,8 @@ from ..solvers.first_order.solvers import svrg
 from ..solvers.result import Status
 from ..solvers.variational.cells import cells_of
 from ..solvers.variational.gaussians import BIASES
-from .estimate import Estimate, FittedSide
-from .layout import Layout, pad
+from .estimate import Estimate
+from .layout import pad
 from .search import Found
 from .sweeping import Options
 
@@ -34,10 +33,9 @@ def refit_by_svrg(found: Found, options: Options) -> Found:
         return found._replace(estimate=guide, iterations=0)
     d1, d2 = layout.sizes.shape
     means = Factors(pad(guide.rows.mean, d1), pad(guide.cols.mean, d2))
-    stretch = _stretch(guide, layout)
     known = options.tolerance * float(guide.noise.mean()) ** 0.5
     with layout.sizes.scope():
-        rest, ridge = _remainder(layout.problem, means, pad(guide.noise, d2), stretch)
+        rest, ridge = _remainder(layout.problem, means, pad(guide.noise, d2))
         result = svrg(
             jax.random.key(options.seed),
             rest,
@@ -48,53 +46,24 @@ def refit_by_svrg(found: Found, options: Options) -> Found:
             max_passes=_PASSES_A_SWEEP * options.max_sweeps,
             tolerance=_SLACK * max(known, float(np.finfo(guide.noise.dtype).eps)),
         )
-    u, v = (np.asarray(x) / by for x, by in zip(result.factors, stretch, strict=True))
+    estimate = _with_factors(guide, *map(np.asarray, result.factors))
+    estimate = _shrunk(estimate, guide, layout.entries.counts)
     status, iterations = Status(int(result.status)), int(result.iterations)
-    return found._replace(estimate=_with_factors(guide, u, v), status=status, iterations=iterations)
-
-
-def _stretch(guide: Estimate, layout: Layout) -> Factors:
-    """For each row and column, the root of the ridge that variational Bayes puts on it.
-
-    Row i is shrunk by its prior's precision plus the sum of Var(v_j) / noise_j over its entries,
-    so a busy row gets a far larger ridge than an empty one. With one ridge for all, the busy rows
-    and columns fit their noise. Algorithm 1 takes one ridge, so it solves for U and V times these.
-    """
-    (d1, d2), dtype = layout.sizes.shape, guide.noise.dtype
-    if layout.sizes.binary:  # a loss has room for one value, and the biases take it
-        return Factors(np.ones((d1, 1), dtype), np.ones((d2, 1), dtype))
-    rows, cols = layout.row_slots[layout.entries.rows], layout.col_slots[layout.entries.cols]
-    # Each component has a ridge of its own; their mean goes by the components' strengths.
-    strengths = (guide.rows.mean[:, BIASES:] ** 2).sum(0)
-    shares = strengths / strengths.sum()
-    diagonal = np.diag(unpack(np.arange(guide.rows.covariance.shape[1])))[BIASES:]
-
-    def root(
-        side: FittedSide, own: np.ndarray, other: FittedSide, theirs: np.ndarray, size: int
-    ) -> np.ndarray:
-        variances = other.covariance[:, diagonal] @ shares
-        ridges = np.bincount(own, variances[theirs] / guide.noise[cols], size)
-        ridges += shares @ (1 / side.prior_covariance.diagonal()[BIASES:])
-        return np.sqrt(ridges / np.median(ridges[own]))[:, None].astype(dtype)
-
-    return Factors(
-        root(guide.rows, rows, guide.cols, cols, d1), root(guide.cols, cols, guide.rows, rows, d2)
-    )
+    return found._replace(estimate=estimate, status=status, iterations=iterations)
 
 
 @jax.jit
 @full_precision
 def _remainder(
-    problem: Problem, guide: Factors, noise: Float[Array, " d2"], stretch: Factors
+    problem: Problem, guide: Factors, noise: Float[Array, " d2"]
 ) -> tuple[Problem, Array]:
     """What the biases leave to fit, and the ridge that would shrink it as much as `guide` is."""
     cells = cells_of(problem)
     biases = cells.measure(Factors(guide.u[:, :BIASES], guide.v[:, :BIASES]))
-    low_rank = Factors(stretch.u * guide.u[:, BIASES:], stretch.v * guide.v[:, BIASES:])
-    if problem.is_quadratic:  # (x - y)^2 = (s x - s y)^2 / s^2, for the cell's stretch s
-        by_cell = cells.measure(stretch)
-        rest = replace(problem, values=by_cell * (problem.values - biases))
-        rest = rest.reweighted(problem.weights / (noise[cells.cols] * by_cell**2))
+    low_rank = Factors(guide.u[:, BIASES:], guide.v[:, BIASES:])
+    if problem.is_quadratic:
+        rest = replace(problem, values=problem.values - biases)
+        rest = rest.reweighted(problem.weights / noise[cells.cols])
     else:
         values = jnp.where(problem.values > 0, 1, -1).astype(biases.dtype) * jnp.exp(biases)
         rest = replace(problem, values=values, loss=as_pytree(_biased_logistic))
@@ -117,4 +86,28 @@ def _with_factors(guide: Estimate, u: np.ndarray, v: np.ndarray) -> Estimate:
     u, v = u[: len(observed_rows)], v[: len(observed_cols)]
     left, _, right = np.linalg.svd(u.T @ observed_rows + v.T @ observed_cols)  # Procrustes
     observed_rows[:], observed_cols[:] = u @ left @ right, v @ left @ right
-    return replace(guide, rows=guide.rows._replace(mean=rows), cols=guide.cols._replace(mean=cols))
+    return _with_means(guide, rows, cols)
+
+
+def _shrunk(fitted: Estimate, guide: Estimate, counts: tuple[np.ndarray, np.ndarray]) -> Estimate:
+    """`fitted` with each component shrunk by the factor of least expected error.
+
+    One ridge is too weak for the busiest rows and columns of sparse data, which then fit their
+    noise. Under the guide's posterior, the expected squared error of U diag(t) V' is its squared
+    distance from the posterior mean plus a constant. So t solves a least-squares problem, in which
+    a cell weighs as the counts of its row and its column, over the noise.
+    """
+    by_row, by_col = (np.append(x[x > 0], 0) for x in counts)
+    u, v = fitted.rows.mean[:, BIASES:], fitted.cols.mean[:, BIASES:]
+    left, right = u.T * by_row, v.T * (by_col / guide.noise)
+    gram = (left @ u) * (right @ v)
+    overlap = (left @ guide.rows.mean[:, BIASES:]) * (right @ guide.cols.mean[:, BIASES:])
+    t, *_ = np.linalg.lstsq(gram, overlap.sum(1))
+    rows, cols = fitted.rows.mean.copy(), fitted.cols.mean.copy()
+    for mean in (rows, cols):
+        mean[:, BIASES:] *= np.sqrt(np.clip(t, 0, 1))
+    return _with_means(fitted, rows, cols)
+
+
+def _with_means(old: Estimate, rows: np.ndarray, cols: np.ndarray) -> Estimate:
+    return replace(old, rows=old.rows._replace(mean=rows), cols=old.cols._replace(mean=cols))
