@@ -1,7 +1,4 @@
-"""Pickles made by version 0.1.0, each beside the answers that it gave there.
-
-They hold NumPy arrays and ranges of labels, and nothing of JAX or scikit-learn.
-"""
+"""Pickles made by version 0.1.0 from synthetic data, with the answers that they gave there."""
 
 import pickle
 from pathlib import Path
@@ -25,11 +22,22 @@ def saved():
     return unpickled("imputer")
 
 
-def test_an_imputer_fills_as_it_did_alone_and_in_a_pipeline(saved):
-    from sklearn.pipeline import make_pipeline
+def test_an_imputer_fills_as_it_did(saved):
+    assert_allclose(saved["imputer"].transform(saved["new_rows"]), saved["filled"], rtol=1e-9)
 
-    for imputer in (saved["imputer"], pickle.loads(pickle.dumps(make_pipeline(saved["imputer"])))):
-        assert_allclose(imputer.transform(saved["new_rows"]), saved["filled"], rtol=1e-9)
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")  # from another scikit-learn
+def test_a_pipeline_transforms_as_it_did():
+    pytest.importorskip("sklearn")
+    saved = unpickled("pipeline")
+    assert_allclose(saved["pipeline"].transform(saved["new_rows"]), saved["output"], rtol=1e-9)
+
+
+def test_labelled_answers_and_their_model_give_the_same_chances():
+    saved = unpickled("answers")
+    for model in (saved["model"], lrr.fit(saved["entries"], 2)):
+        assert_allclose(model.predict_proba(*saved["asked"]), saved["chances"], rtol=1e-6)
+        assert model.transform(saved["new_row"]).to_numpy().tolist() == saved["filled"]
 
 
 def test_its_model_answers_saves_and_starts_a_fit(saved, tmp_path):
