@@ -7,6 +7,7 @@ import numpy as np
 
 from ..data.entries import Entries
 from ..solvers.result import Status
+from ..solvers.variational.posterior import RELAXATION, Posterior
 from . import sweeping
 from .estimate import Estimate
 from .layout import Layout
@@ -62,13 +63,23 @@ def search(
 
 def _run(layout: Layout, warm: Warm | None, options: sweeping.Options) -> Found:
     with layout.sizes.scope():
-        state = sweeping.begin(layout, options.seed)
-        state = resume(state, warm, layout.entries) if warm else state
-        state = sweeping.sweep_to_the_end(state, layout, options)
+        state = _sweep(layout, warm, options)
     estimate = sweeping.to_estimate(state, layout)
     noise = estimate.noise * (_ANSWER_NOISE if layout.sizes.binary else 1)
     rank = estimate.supported(layout.entries.counts, noise)
     return Found(estimate, rank, Status(int(state.status)), int(state.sweeps), layout)
+
+
+def _sweep(layout: Layout, warm: Warm | None, options: sweeping.Options) -> Posterior:
+    """On sparse answers, over-relaxed Newton steps may swing ever wider; then take plain ones."""
+    for relaxation in (RELAXATION, 1):
+        state = sweeping.begin(layout, options.seed)
+        state = resume(state, warm, layout.entries) if warm else state
+        state = state._replace(relaxation=layout.sizes.dtype(relaxation))
+        state = sweeping.sweep_to_the_end(state, layout, options)
+        if int(state.status) != Status.DIVERGED:
+            return state
+    raise FloatingPointError(f"the fit broke down in sweep {state.sweeps}; try a lower rank")
 
 
 def _seen(entries: Entries) -> list[int]:

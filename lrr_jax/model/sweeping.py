@@ -48,8 +48,6 @@ def sweep_to_the_end(state: Posterior, layout: Layout, options: Options) -> Post
             bar.update(int(state.sweeps) - done)
             done = int(state.sweeps)
             chunk = max(_LEAST_CHUNK, int(chunk / (time.perf_counter() - began)))
-    if int(state.status) == Status.DIVERGED:
-        raise FloatingPointError(f"the fit broke down in sweep {done}; try a lower rank")
     return state
 
 

@@ -9,6 +9,7 @@ from tables import SHAPE, answers, draw, frame, rms, triples
 
 import lrr_jax as lrr
 from experiments import accuracy, datasets
+from lrr_jax.model import search
 
 
 @pytest.mark.parametrize(("seed", "condition"), [(0, 1), (1, 10), (2, 100), (3, 1000)])
@@ -74,6 +75,7 @@ def test_the_seed_decides_the_model():
     assert 0 < rms(first - other) < 0.02
 
 
+@pytest.mark.slow
 def test_svrg_fits_numbers_and_answers():
     table, _, truth = draw()
     model = lrr.fit(table, method="svrg")
@@ -85,6 +87,29 @@ def test_svrg_fits_numbers_and_answers():
     table, odds = answers()
     chances = lrr.fit(table, method="svrg").predict_proba(*np.indices(SHAPE))
     assert np.abs(chances - expit(odds)).mean() < 0.1
+
+
+@pytest.mark.slow
+def test_svrg_beats_the_biases_on_sparse_ratings(data_dir):
+    split = datasets.DATASETS["MovieTweetings"](data_dir, 0)
+    model = lrr.fit(accuracy.sparse(split), method="svrg")
+    assert model.rank > 0
+    assert accuracy.error(split, model.predict(*split.test[:2])) < 1.54
+
+
+def test_a_run_that_breaks_down_is_repeated_with_plain_steps(monkeypatch):
+    table, odds = answers()
+    monkeypatch.setattr(search, "RELAXATION", 50.0)
+    model = lrr.fit(table)
+    assert (model.rank, model.status) == (2, lrr.Status.CONVERGED)
+    assert np.abs(model.predict_proba(*np.indices(SHAPE)) - expit(odds)).mean() < 0.1
+
+
+def test_real_answers_on_which_relaxed_steps_break_down(data_dir):
+    split = datasets.DATASETS["FilmTrust"](data_dir, 0)
+    model = lrr.fit((*split.train[:2], split.train.values > 3))
+    chances = model.predict_proba(*split.test[:2])
+    assert -np.log(np.where(split.test.values > 3, chances, 1 - chances)).mean() < 0.59
 
 
 @pytest.mark.parametrize("units", [1, np.geomspace(1, 1e4, SHAPE[1])], ids=["shared", "mixed"])

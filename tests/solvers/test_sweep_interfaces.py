@@ -15,7 +15,6 @@ from lrr_jax.solvers.variational.first_state import first_state
 from lrr_jax.solvers.variational.gaussians import Gaussians
 from lrr_jax.solvers.variational.likelihoods.likelihood import Likelihood, Sites
 from lrr_jax.solvers.variational.spectral_start import directions_shape
-from lrr_jax.solvers.variational.sweep import _RELAXATION
 
 SHAPE, SIZE, RANK, GAP = (12, 30), 250, 1, 4
 FREE = RANK + 1  # a row's bias and factors
@@ -99,7 +98,7 @@ def test_counts_under_a_chain_take_the_step_that_numpy_takes():
     chain = np.kron(structure, np.eye(FREE))
     joint = np.linalg.inv(block_diag(*gram[:, 1:, 1:]) + chain / old.rows.prior.scale)
     before, best = u.mean[:, 1:].ravel(), joint @ (shift[:, 1:] - gram[:, 1:, 0]).ravel()
-    after = before + _RELAXATION * (best - before)
+    after = before + old.relaxation * (best - before)
     assert_allclose(new.rows.gaussians.mean[:, 1:].ravel(), after, atol=1e-9)
     scale = (after @ chain @ after + np.trace(chain @ joint)) / len(after)
     assert_allclose(new.rows.prior.scale, scale)

@@ -13,7 +13,7 @@ from .cells import cells_of, tally
 from .gaussians import BIASES, COLS, PINNED, ROWS, Gaussians
 from .likelihoods.choice import likelihood_of
 from .likelihoods.likelihood import Likelihood
-from .posterior import Posterior
+from .posterior import RELAXATION, Posterior
 from .priors.prior import Side
 from .priors.shared_gaussian import SharedGaussian
 from .spectral_start import components
@@ -70,6 +70,7 @@ def first_state(
         cols=side(COLS, col_counts, col_biases, offset, factors.v),
         likelihood=likelihood.started(variance),
         unit=jnp.ones((), dtype),
+        relaxation=jnp.asarray(RELAXATION, dtype),
         status=status.astype(jnp.int32),
         sweeps=jnp.int32(0),
         evidence=jnp.asarray(jnp.finfo(dtype).min),  # finite, for the sake of `jax.debug_infs`

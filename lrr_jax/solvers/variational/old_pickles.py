@@ -28,4 +28,5 @@ class Posterior:
         likelihood = Normal(noise, totals.col_squares, floor) if is_normal else Quadrature(noise)
         sides = side(rows, ROWS, totals.row_counts), side(cols, COLS, totals.col_counts)
         unit: Any = np.ones_like(evidence)
-        return posterior.Posterior(*sides, likelihood, unit, status, sweeps, evidence, calm)
+        progress = status, sweeps, evidence, calm
+        return posterior.Posterior(*sides, likelihood, unit, posterior.RELAXATION * unit, *progress)

@@ -12,6 +12,8 @@ from .gaussians import BIASES
 from .likelihoods.likelihood import Likelihood
 from .priors.prior import Side
 
+RELAXATION = 1.3  # successive over-relaxation: more would save sweeps, but break down more often
+
 
 class Posterior(NamedTuple):
     """What `variational` returns, and the state between two of its sweeps. It is a pytree.
@@ -29,6 +31,7 @@ class Posterior(NamedTuple):
     cols: Side
     likelihood: Likelihood
     unit: Float[Array, ""]  # the three above describe the values divided by this
+    relaxation: Float[Array, ""]  # the means move this many times their step
     status: Int[Array, ""]
     sweeps: Int[Array, ""]
     evidence: Float[Array, ""]  # the lower bound for each observation, up to a constant

@@ -20,7 +20,6 @@ from .likelihoods.likelihood import ColumnUpdate, Likelihood
 from .posterior import Posterior
 from .priors.prior import Prior, Side
 
-_RELAXATION = 1.3  # the means move this many times their step: successive over-relaxation
 _CALM_SWEEPS = 2  # in a row must gain less than the tolerance; one alone may be a pause
 _POLISH_SWEEPS = 20  # after the noise has fallen below what sums can resolve
 
@@ -33,23 +32,24 @@ def sweep(state: Posterior, problem: Problem, tolerance: ArrayLike) -> Posterior
 
     sites = likelihood.sites(problem, rows.gaussians, cols.gaussians)
     message = likelihood.to_cols(problem, sites, rows.gaussians)
-    cols = _updated(cols, message, is_first)
+    cols = _updated(cols, message, state.relaxation, is_first)
 
     update = ColumnUpdate(sites, message, before=state.cols, after=cols, is_first=is_first)
     likelihood, cost = likelihood.refit(problem, update)
     evidence = -(cost + rows.divergence) / cols.counts.sum()
 
-    rows = _updated(rows, likelihood.to_rows(problem, sites, cols.gaussians), is_first)
+    message = likelihood.to_rows(problem, sites, cols.gaussians)
+    rows = _updated(rows, message, state.relaxation, is_first)
 
     new = state._replace(rows=rows, cols=cols, likelihood=likelihood, evidence=evidence)
     return _judged(new, evidence - state.evidence, tolerance)
 
 
-def _updated(side: Side, message: Message, is_first: Bool[Array, ""]) -> Side:
+def _updated(side: Side, message: Message, relaxation: Array, is_first: Bool[Array, ""]) -> Side:
     """Condition on the message, overshoot except from the far-off start, and refit the prior."""
     gaussians, summary = side.prior.condition(message)
     before = side.gaussians.mean
-    relaxed = before + _RELAXATION * (gaussians.mean - before)
+    relaxed = before + relaxation * (gaussians.mean - before)
     gaussians = gaussians._replace(mean=jnp.where(is_first, gaussians.mean, relaxed))
     prior, divergence = side.prior.refit(gaussians, summary, side.counts)
     return Side(gaussians, prior, side.counts, divergence)
