@@ -15,6 +15,7 @@ from .matrices import sparse_entries
 from .notices import warn
 
 _TRIPLES = "for a long table, pass the tuple (rows, cols, values)"
+_NOT_REAL = (str, bytes, complex, np.complexfloating)
 # Integer labels up to this many times their number go through a table, which beats hashing.
 _TABLE_SLOTS = 4
 _COUNTED_SLOTS = 1 / 8  # up to here the table holds counts, which saves a pass, and then flags
@@ -59,9 +60,11 @@ def _numbers(values: Any, name: str) -> np.ndarray:
         array = np.where(np.ma.getmaskarray(values), gap, array)
     if array.dtype == object:
         array = np.where(pd.isna(array), np.nan, array)
-        text = next((x for x in array.flat if isinstance(x, str | bytes)), None)
-        if text is not None:
-            raise ValueError(f"{name} must hold numbers, not text such as {text!r}; {_TRIPLES}")
+        odd = next((x for x in array.flat if isinstance(x, _NOT_REAL)), None)
+        if isinstance(odd, str | bytes):
+            raise ValueError(f"{name} must hold numbers, not text such as {odd!r}; {_TRIPLES}")
+        if odd is not None:  # NumPy would drop the imaginary part
+            raise ValueError(f"{name} must hold real numbers, not complex ones such as {odd}")
     elif array.dtype.kind in "cmMSUT":
         raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
     try:

@@ -157,6 +157,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 def test_every_limit_is_checked_before_the_allocation(tmp_path):
     """One process reads them all, since starting it costs more than any of them."""
     pd.DataFrame({"a": ["x", "y"], "b": [1, 2]}).to_parquet(tmp_path / "small")

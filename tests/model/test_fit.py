@@ -9,7 +9,7 @@ from tables import SHAPE, answers, draw, frame, rms, triples
 
 import lrr_jax as lrr
 from experiments import accuracy, datasets
-from lrr_jax.model import search
+from lrr_jax.model import paper, search
 
 
 @pytest.mark.parametrize(("seed", "condition"), [(0, 1), (1, 10), (2, 100), (3, 1000)])
@@ -95,6 +95,18 @@ def test_svrg_beats_the_biases_on_sparse_ratings(data_dir):
     model = lrr.fit(accuracy.sparse(split), method="svrg")
     assert model.rank > 0
     assert accuracy.error(split, model.predict(*split.test[:2])) < 1.54
+
+
+def test_only_a_component_stronger_than_the_posterior_mean_is_shrunk():
+    model = lrr.fit(draw()[0])
+    guide = model._estimate.principal(3)
+    fitted = paper._with_means(guide, guide.rows.mean * [[1, 1, 4, 1, 1]], guide.cols.mean)
+    weak = paper._with_means(guide, guide.rows.mean * [[1, 1, 0.5, 1, 1]], guide.cols.mean)
+    for given, expected in ((fitted, guide), (weak, weak)):
+        shrunk = paper._shrunk(given, guide, model._entries.counts)
+        np.testing.assert_allclose(
+            *(x.rows.mean @ x.cols.mean.T for x in (shrunk, expected)), atol=1e-9
+        )
 
 
 def test_a_run_that_breaks_down_is_repeated_with_plain_steps(monkeypatch):

@@ -118,6 +118,7 @@ def test_three_labels_make_three_rows(labels):
         (scipy.sparse.eye_array(3), {}, "only positive answers"),
         (np.ones(3), {}, "2 dimensions"),
         (np.ones((2, 2)) * 1j, {}, "real numbers"),
+        (np.array([[np.complex64(1j), None], [1, 2]], object), {}, "not complex ones"),
         (pd.DataFrame({"name": ["x"], "size": [1]}), {}, "column 'name' must hold numbers"),
         (pd.DataFrame({"day": pd.to_datetime(["2020"])}), {}, "column 'day' must hold real"),
         (([0, 1], [0], [1, 2]), {}, "equally long"),

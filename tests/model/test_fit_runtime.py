@@ -55,6 +55,7 @@ def test_a_model_shares_no_memory_with_its_caller(form):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems do not fork by default")
+@pytest.mark.slow
 def test_a_forked_worker_works_or_says_to_spawn():
     script = Path(__file__).with_name("in_a_fork.py")
     done = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=300)
