@@ -14,7 +14,6 @@ from .connectivity import warn_if_disconnected
 from .estimate import slots
 from .layout import Sizes, lay_out
 from .model import Model
-from .paper import refit_by_svrg
 from .programs import forgetting_failures, prepare
 from .scaling import choose_scaling
 from .search import first_room, search
@@ -91,6 +90,8 @@ def fit(
         # 4. Sweeps.
         found = search(layout, warm, options, may_grow=rank is None)
     if method == "svrg":
+        from .paper import refit_by_svrg  # it loads optax, which the default need not wait for
+
         found = refit_by_svrg(found, options)
 
     # 5. The model.

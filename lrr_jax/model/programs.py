@@ -87,7 +87,10 @@ def _compile(sizes: Sizes, settings: runtime.Settings) -> Programs:
             with tracing:  # one at a time, so that `begin` is traced once
                 lowered = function.lower(*operands())
             options = {} if optimise or kernels.backend() != "native" else _UNOPTIMISED
-            return lowered.compile(options | runtime.quick_compilation())
+            try:  # where XLA still has its older code generator, that takes half as long
+                return lowered.compile({**options, "xla_cpu_use_fusion_emitters": False})
+            except jax.errors.JaxRuntimeError:
+                return lowered.compile(options)
 
     pool, tracing = ThreadPoolExecutor(2), threading.Lock()
     in_place = jax.jit(advance, donate_argnums=0)
