@@ -2,6 +2,8 @@ import ast
 import re
 import subprocess
 import sys
+from collections import Counter
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -32,6 +34,29 @@ def test_a_folder_imports_only_from_those_above_it(layer):
     found = [name for path in (PACKAGE / layer).rglob("*.py") for name in imports(path)]
     assert found
     assert not [name for name in found if name.startswith(tuple(banned))]
+
+
+def module_name(path):
+    return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
+        ".__init__"
+    )
+
+
+def test_no_files_import_each_other_in_a_circle():
+    """Imports inside functions and for type checkers count too."""
+    modules = {module_name(path): path for path in PACKAGE.rglob("*.py")}
+    graph = {
+        module: {name if name in modules else name.rpartition(".")[0] for name in imports(path)}
+        for module, path in modules.items()
+    }
+    assert "lrr_jax.problems.factors" in graph["lrr_jax.problems.problem"]
+    TopologicalSorter({module: used - {module} for module, used in graph.items()}).prepare()
+
+
+def test_no_two_files_share_a_name():
+    names = Counter(path.name for path in PACKAGE.rglob("[!_]*.py"))
+    assert names
+    assert not [name for name, count in names.items() if count > 1]
 
 
 def test_the_core_loads_no_host_library_and_leaves_x64_off():

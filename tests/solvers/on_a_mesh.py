@@ -8,6 +8,7 @@ from unittest import mock
 
 import jax
 import numpy as np
+import optax
 import pytest
 from jax.sharding import AxisType, Mesh
 from numpy.testing import assert_allclose
@@ -39,12 +40,29 @@ def sensed(part):
     return lrr.sensing(design[part], np.tensordot(design, x)[part])
 
 
+def measured(part):
+    """Complex and PSD, with two values for each item."""
+    vectors = (design[:, :2, :6] + 1j * design[:, 2:4, :6])[part]
+    values = np.sum(abs(vectors.conj() @ x[:6, :2]) ** 2, axis=-1)
+    return lrr.measurements(intensities, {"a": vectors}, values, (6, 6), psd=True)
+
+
+def intensities(factors, item):
+    return ((item["a"].conj() @ factors.u) * (item["a"] @ factors.v.conj())).sum(-1)
+
+
 def run(problem, mesh):
-    start = lrr.initialize(problem, 2, mesh=mesh)
-    results = [
-        lrr.svrg(key, problem, start, max_passes=20, mesh=mesh),
-        lrr.gradient_descent(problem, start, max_passes=20, precondition=True, mesh=mesh),
-    ]
+    start, options = lrr.initialize(problem, 2, mesh=mesh), {"max_passes": 20, "mesh": mesh}
+    if problem.psd:
+        estimator = lrr.estimators.loopless_svrg()
+        results = [
+            lrr.minimize(key, problem, start, optax.adam(1e-3), estimator=estimator, **options)
+        ]
+    else:
+        results = [
+            lrr.svrg(key, problem, start, **options),
+            lrr.gradient_descent(problem, start, precondition=True, **options),
+        ]
     return [result._replace(factors=result.factors.matrix()) for result in results]
 
 
@@ -110,7 +128,7 @@ def support_is_counted_over_all_devices():
     assert not result.unsupported_cols.any()
 
 
-found = [(build, run(build(mine), mesh)) for build in (sampled, sensed)]
+found = [(build, run(build(mine), mesh)) for build in (sampled, sensed, measured)]
 for build, ours in found[jax.process_index() :: jax.process_count()]:  # each checks its part
     assert_equal(ours, run(build(slice(None)), None))
 assert_equal(lrr.run_trials(trial, key, 7, mesh=mesh), lrr.run_trials(trial, key, 7))

@@ -84,7 +84,12 @@ def test_complex64_stays_so_beside_float64():
     problem, truth = lrr.random_completion(KEY, (20, 15), 2, 220, dtype=jnp.complex64)
     start = lrr.initialize(problem, 2)
     for result in lrr.solve(KEY, problem, 2), lrr.svrg(KEY, problem, start):
-        assert {x.dtype.name for x in jax.tree.leaves(result)} <= {"complex64", "float32", "int32", "bool"}
+        assert {x.dtype.name for x in jax.tree.leaves(result)} <= {
+            "complex64",
+            "float32",
+            "int32",
+            "bool",
+        }
         assert result.exact
         assert lrr.relative_error(result.factors, truth) < 1e-4
         assert lrr.distance(result.factors, truth) < 1e-3

@@ -1,6 +1,7 @@
 """A result is a tuple of six, a pytree with more, and a few lines when printed."""
 
 import pickle
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -51,3 +52,13 @@ def test_it_prints_a_few_lines_that_name_the_status(result):
     jax.eval_shape(lambda x: printed.append(repr(x)), result)
     for text in [*printed, repr(jax.tree.map(np.shape, result)), repr(case("sensing").problem)]:
         assert len(text) < 200
+
+
+def test_problems_and_results_that_the_first_release_pickled_still_work():
+    stored = pickle.loads((Path(__file__).parents[1] / "fixtures/core-0.1.0.pickle").read_bytes())
+    assert set(stored) == {"completion", "sensing", "one_bit"}
+    for problem, start, result in stored.values():
+        again = lrr.gradient_descent(problem, start, step_size=0.01, max_passes=3)
+        np.testing.assert_allclose(again.factors.matrix(), result.factors.matrix(), atol=1e-5)
+        assert "OUT_OF_BUDGET" in repr(result)
+        assert not result.exact

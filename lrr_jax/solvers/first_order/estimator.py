@@ -64,7 +64,7 @@ class Estimator:
         object.__setattr__(self, "estimate", as_pytree(self.estimate, "estimate"))
         object.__setattr__(self, "init", as_pytree(self.init, "init"))
 
-    def __call__(
+    def step(
         self, loss: FiniteSum, snapshot: Snapshot, draw: Draw, factors: Factors, memory: Memory
     ) -> tuple[Factors, Memory]:
         """`estimate`, with what it returns checked while it is traced."""

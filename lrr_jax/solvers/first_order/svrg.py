@@ -46,7 +46,7 @@ def outer_iteration(
 ) -> InnerState:
     def inner_step(state: InnerState, t_and_i: tuple[Array, Array]) -> tuple[InnerState, None]:
         Z, draw = state.Z, Draw(*t_and_i, key)
-        loss_gradient, memory = estimator(F.loss, snapshot, draw, Z, state.memory)
+        loss_gradient, memory = estimator.step(F.loss, snapshot, draw, Z, state.memory)
         gradient = loss_gradient + F.regulariser_gradient(Z)
         step, rule = times_eta(gradient, Z, draw, state.rule)
         moved = InnerState(F.project(Z - step), memory, rule)
