@@ -1,8 +1,9 @@
 """Every solver as `init` and `step` over a typed state, for loops of your own.
 
 Each function here takes the arguments of the solver of that name, but for those of a run: `start`,
-`max_passes`, `tolerance`, `metric` and `mesh`. It returns a pytree whose `init` and `step` are
-compiled. With the same key and options, the steps are those that the solver takes.
+`max_passes`, `tolerance`, `metric` and `mesh`, unless its docstring says otherwise. It returns a
+pytree whose `init` and `step` are compiled. With the same key and options, the steps are those that
+the solver takes.
 """
 
 from typing import Any, Literal

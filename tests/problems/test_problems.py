@@ -78,7 +78,7 @@ def test_links_hold_far_into_the_tails(dtype, accuracy):
         (lambda: lrr.completion([0, 1], [0, 1], [1, np.nan], (3, 2)), "finite.*position 1"),
         (lambda: lrr.completion([0, 1], [0], [1.0, 2], (3, 2)), "unequal lengths"),
         (lambda: lrr.completion([], [], [], (3, 2)), "no observations"),
-        (lambda: lrr.completion([0], [0], ["1"], (3, 2)), "real numbers"),
+        (lambda: lrr.completion([0], [0], ["1"], (3, 2)), "must hold numbers"),
         (lambda: lrr.completion([0], [0], [1.0], (3,)), "shape must be"),
         (lambda: lrr.completion([0], [0], [1.0], (3, 2), weights=[-1]), "negative"),
         (lambda: lrr.completion([0], [0], [1.0], (3, 2), loss=lambda p, y: p[None]), "scalar"),
