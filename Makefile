@@ -2,8 +2,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
 
-.PHONY: demo test check figures benchmarks notebooks
+.PHONY: demo test quick check figures benchmarks notebooks
 
 $(VENV)/.runs: pyproject.toml setup.py $(wildcard lrr_jax/kernels/*.cc)
 	$(PYTHON) -m venv $(VENV)
@@ -19,7 +20,10 @@ demo: $(VENV)/.runs
 	$(BIN)/lrr demo
 
 test: $(VENV)/.develops
-	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
+	$(PYTEST)
+
+quick: $(VENV)/.develops
+	$(PYTEST) -m "not slow"
 
 check: $(VENV)/.develops
 	$(BIN)/ruff check .

@@ -89,7 +89,7 @@ def main() -> None:
             (),
             32e6,
         ),
-        ("flank", "15 trials of 100 x 80, rank 2", stack, (), 15 * 8 * 8000),
+        ("two_sided", "15 trials of 100 x 80, rank 2", stack, (), 15 * 8 * 8000),
     ]
     lines = []
     for name, size, operands, static, operations in jobs:
@@ -97,7 +97,8 @@ def main() -> None:
         for module in (portable, kernels):
             kernel = getattr(module, name)
             jitted = jax.jit(
-                jax.vmap(kernel) if name == "flank" else kernel, static_argnums=(4,) * len(static)
+                jax.vmap(kernel) if name == "two_sided" else kernel,
+                static_argnums=(4,) * len(static),
             )
             job = partial(jitted, *arrays, *static)
             times.append(seconds(job))

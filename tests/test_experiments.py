@@ -26,6 +26,7 @@ def pictures(path):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_a_notebook_runs_and_keeps_its_pictures(path, tmp_path, monkeypatch):
     monkeypatch.setenv("LRR_QUICK", "1")
     copy = tmp_path / path.name
@@ -39,6 +40,7 @@ def test_the_notebooks_are_small():
     assert 0 < sum(path.stat().st_size for path in NOTEBOOKS) < 3e6
 
 
+@pytest.mark.slow
 def test_quick_figures(tmp_path):
     command = [sys.executable, "-m", "experiments.figures", "--quick", "--out", tmp_path]
     subprocess.run(command, check=True, cwd=ROOT)

@@ -73,6 +73,7 @@ def test_every_public_name_is_documented(name):
     assert re.search(rf"`{name}\b", (ROOT / "docs/api.md").read_text(encoding="utf-8"))
 
 
+@pytest.mark.slow
 def test_the_readme_example_recovers_its_matrix_with_the_compilers_defaults(monkeypatch):
     text = (ROOT / "README.md").read_text(encoding="utf-8")
     code = re.search(r"```python\n(.*?)```", text, re.DOTALL)[1]
@@ -82,6 +83,7 @@ def test_the_readme_example_recovers_its_matrix_with_the_compilers_defaults(monk
     assert "CONVERGED" in printed
 
 
+@pytest.mark.slow
 def test_the_demo_beats_column_means_and_draws(tmp_path, capsys):
     run(tmp_path / "demo.png")
     means, start, final = map(float, re.findall(r"([\d.]+) m\n", capsys.readouterr().out))

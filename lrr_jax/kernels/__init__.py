@@ -1,13 +1,12 @@
 """The few products over observations that all the time goes into."""
 
-from .dispatch import backend, flank, invert, logistic, moments, sample, sense, spread
+from .dispatch import backend, invert, logistic, moments, sample, sense, spread, two_sided
 from .packed import outer, pack, unpack
 from .portable import FLATTENING
 
 __all__ = [
     "FLATTENING",
     "backend",
-    "flank",
     "invert",
     "logistic",
     "moments",
@@ -16,5 +15,6 @@ __all__ = [
     "sample",
     "sense",
     "spread",
+    "two_sided",
     "unpack",
 ]

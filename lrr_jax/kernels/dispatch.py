@@ -119,4 +119,6 @@ logistic = _accelerated(portable.logistic, lambda y, w, m, s: y == w == m == s a
 sense = _accelerated(
     portable.sense, lambda a, i, x, g, s: i == g == s and a[1:] == x and [i, x], widens=True
 )
-flank = _accelerated(portable.flank, lambda a, u, v: a == (u[0], v[0]) and u[1] == v[1] and [u, v])
+two_sided = _accelerated(
+    portable.two_sided, lambda a, u, v: a == (u[0], v[0]) and u[1] == v[1] and [u, v]
+)

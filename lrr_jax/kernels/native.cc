@@ -616,7 +616,7 @@ ffi::Error Sense(ffi::ThreadPool pool, In matrices, Indices index, In point, In 
 }
 
 // Four rows of the matrix meet two columns of each factor, which are first laid out along them.
-ffi::Error Flank(ffi::ThreadPool pool, In matrix, In u, In v, Out times_v, Out times_u) {
+ffi::Error TwoSided(ffi::ThreadPool pool, In matrix, In u, In v, Out times_v, Out times_u) {
   const Batch batch(*times_v, 2);
   const int64_t d1 = dim(u, 2), d2 = dim(v, 2), k = dim(u, 1);
   return with_dtype(v, [&](auto zero) {
@@ -686,6 +686,6 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(lrr_logistic, Logistic,
     Bind().Arg<In>().Arg<In>().Arg<In>().Arg<In>().Ret<In>().Ret<In>().Ret<In>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(lrr_sense, Sense,
     Bind().Arg<In>().Arg<Indices>().Arg<In>().Arg<In>().Arg<In>().Ret<In>().Ret<In>());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(lrr_flank, Flank,
+XLA_FFI_DEFINE_HANDLER_SYMBOL(lrr_two_sided, TwoSided,
     Bind().Arg<In>().Arg<In>().Arg<In>().Ret<In>().Ret<In>());
 #pragma GCC visibility pop

@@ -169,7 +169,7 @@ def sense(
     return measured, total
 
 
-def flank(
+def two_sided(
     matrix: Float[Array, "d1 d2"], u: Float[Array, "d1 k"], v: Float[Array, "d2 k"]
 ) -> tuple[Float[Array, "d1 k"], Float[Array, "d2 k"]]:
     """`matrix @ v` and `conj(matrix).T @ u`, for thin factors."""

@@ -86,7 +86,7 @@ class Dense(NamedTuple):
 
     def factor_gradient(self, factors: Factors) -> Factors:
         if factors.u.shape[1] <= THIN:
-            return Factors(*kernels.flank(self.matrix, *factors))
+            return Factors(*kernels.two_sided(self.matrix, *factors))
         return Factors(self.times(factors.v), self.transposed_times(factors.u))
 
     def for_reuse(self) -> "Dense":

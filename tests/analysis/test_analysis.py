@@ -117,6 +117,7 @@ def test_run_trials_chunks_large_trials():
     ("solver", "grid"),
     [(lrr.svrg, {"batch_sizes": [100], "inner_steps": [1, 14]}), (lrr.gradient_descent, {})],
 )
+@pytest.mark.slow
 def test_tuned_settings_converge_fast_on_another_problem(solver, grid):
     (problem, _), (other, truth) = (
         lrr.random_completion(key, (40, 30), 2, 700, condition_number=1.5)

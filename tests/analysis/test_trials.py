@@ -14,6 +14,8 @@ from numpy.testing import assert_allclose
 
 import lrr_jax as lrr
 
+pytestmark = pytest.mark.slow
+
 KEY, COUNT = jax.random.key(0), 7
 KEYS = jax.random.split(KEY, COUNT)
 

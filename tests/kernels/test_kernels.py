@@ -144,10 +144,10 @@ def test_sense(path, stored, dtype, n, d):
 @paths
 @dtypes
 @pytest.mark.parametrize(("shape", "k"), [((1, 1), 1), ((100, 80), 2), ((13, 37), 3), ((6, 95), 4)])
-def test_flank(path, dtype, shape, k):
+def test_two_sided(path, dtype, shape, k):
     rng = np.random.default_rng(k)
     matrix, u, v = (rng.standard_normal(s).astype(dtype) for s in [shape, *((d, k) for d in shape)])
-    times_v, times_u = jax.jit(path.flank)(matrix, u, v)
+    times_v, times_u = jax.jit(path.two_sided)(matrix, u, v)
     assert_close(times_v, matrix @ v, dtype)
     assert_close(times_u, matrix.T @ u, dtype)
 

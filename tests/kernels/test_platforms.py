@@ -13,6 +13,8 @@ import lrr_jax as lrr
 from lrr_jax import kernels
 from lrr_jax.kernels import lapack, portable
 
+pytestmark = pytest.mark.slow
+
 KEY, SHAPE, RANK = jax.random.key(0), (12, 9), 5  # above rank 4, products go through XLA
 RNG = np.random.default_rng(0)
 U, V = (RNG.normal(size=(d, RANK)).astype("f4") for d in SHAPE)
@@ -138,7 +140,7 @@ def test_derivatives_of_every_order_are_those_of_the_definition():
     def derivatives(path, factorise):
         def cost(u):
             spread = path.spread(rows, cols, path.sample(rows, cols, u, v) ** 2, v, len(u))
-            return jnp.log(factorise(path.flank(spread @ v.T, u, v)[0])[1]).sum()
+            return jnp.log(factorise(path.two_sided(spread @ v.T, u, v)[0])[1]).sum()
 
         curvature = jax.grad(lambda u: jax.jvp(cost, (u,), (u**2,))[1])
         return jax.jit(jax.vmap(curvature))(np.stack([U, U + 1]).astype(float))

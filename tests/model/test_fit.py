@@ -178,6 +178,7 @@ def test_a_huge_sparse_matrix_fits_and_ranks_but_is_not_made_dense():
         ("Senate", 0.192),
     ],
 )
+@pytest.mark.slow
 def test_real_data(data_dir, name, target):
     split = datasets.DATASETS[name](data_dir, 0)
     model, at = lrr.fit(accuracy.sparse(split)), split.test[:2]

@@ -11,7 +11,7 @@ import lrr_jax as lrr
 from experiments.applications import quadratic_form
 from lrr_jax.kernels.lapack import equations
 
-pytestmark = pytest.mark.usefixtures("x64", "complex_numbers")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64", "complex_numbers")]
 KEY = jax.random.key(0)
 
 

@@ -10,7 +10,7 @@ from reference import case
 import lrr_jax as lrr
 from lrr_jax.problems.decompositions import qr, svd
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 KEY = jax.random.key(0)
 PROBE = np.random.default_rng(0).normal(size=(5, 5))
 

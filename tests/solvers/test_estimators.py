@@ -12,7 +12,7 @@ import lrr_jax as lrr
 from lrr_jax import estimators
 from lrr_jax.solvers.first_order.batches import draw, partition
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 KEY, STEP, BATCHES, STEPS, EPOCHS = jax.random.key(0), 0.005, 5, 10, 3
 LAYOUT = {"batch_size": 20, "inner_steps": STEPS}
 

@@ -11,7 +11,7 @@ import pytest
 import lrr_jax as lrr
 from experiments.applications import quadratic_form
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 KEY, SHAPE, RANK, SIZE = jax.random.key(0), (12, 10), 2, 300
 
 

@@ -11,7 +11,7 @@ from reference import RANK, algorithm_2, case
 
 import lrr_jax as lrr
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 KEY, ADAM = jax.random.key(3), optax.adam(1e-2)
 RESTLESS = lrr.estimators.momentum(lrr.estimators.loopless_svrg(), 0.3)  # has memory, draws keys
 METHODS = {

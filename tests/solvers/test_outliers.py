@@ -10,6 +10,8 @@ import lrr_jax as lrr
 from experiments import workloads
 from experiments.applications import corrupted, phase_retrieval, quadratic_form
 
+pytestmark = pytest.mark.slow
+
 KEY, SHAPE, RANK = jax.random.key(0), (120, 90), 3
 
 

@@ -7,7 +7,7 @@ import pytest
 import lrr_jax as lrr
 from experiments import applications
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 KEY = jax.random.key(0)
 
 

@@ -11,6 +11,8 @@ from jax.tree_util import Partial
 import lrr_jax as lrr
 from experiments import workloads
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(1)
 SHAPE, RANK = (100, 80), 2
 

@@ -54,6 +54,7 @@ def test_it_prints_a_few_lines_that_name_the_status(result):
         assert len(text) < 200
 
 
+@pytest.mark.slow
 def test_problems_and_results_that_the_first_release_pickled_still_work():
     stored = pickle.loads((Path(__file__).parents[1] / "fixtures/core-0.1.0.pickle").read_bytes())
     assert set(stored) == {"completion", "sensing", "one_bit"}

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import lrr_jax as lrr
 from lrr_jax import Status
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 KEY, SHAPE, SIZE = jax.random.key(0), (50, 40), 620
 
 

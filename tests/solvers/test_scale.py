@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import lrr_jax as lrr
 from experiments import workloads
 
+pytestmark = pytest.mark.slow
+
 KEY, SHAPE = jax.random.key(0), (30, 24)
 (ROWS, COLS, VALUES), U, V = workloads.exact(0, SHAPE, 2, 2, 4)
 SOLVERS = {

@@ -10,7 +10,7 @@ from reference import case
 import lrr_jax as lrr
 from experiments import workloads
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 KEY = jax.random.key(0)
 
 

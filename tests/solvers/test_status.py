@@ -14,7 +14,7 @@ from reference import SHAPE, algorithm_1, case
 import lrr_jax as lrr
 from lrr_jax import Status
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 KEY = jax.random.key(0)
 
 

@@ -1,7 +1,7 @@
 """Finds wrong values by reweighted least squares, at the scale of the median miss.
 
 A new component is found under Huber's weights, which leave the largest true values their say.
-The other steps are under Cauchy's, which give a wrong value next to no pull. The scale is lowered
+The other steps are under Cauchy's, which give a wrong value next to no weight. The scale is lowered
 gradually, so that a row which lags behind the others is not given up.
 """
 
