@@ -13,9 +13,9 @@ import optax
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
+from .kernels.compiling import compiled, set_up
 from .problems.checks import check_key
 from .problems.problem import Problem, check_problem
-from .solvers.compiling import compiled
 from .solvers.first_order import descent, gradients
 from .solvers.first_order import initialize as algorithm_2
 from .solvers.first_order.descent import Descent
@@ -43,7 +43,7 @@ __all__ = [
     "variational",
 ]
 
-_descent, _search = compiled(descent.bind), compiled(restarted.bind)
+_descent = set_up(descent.bind)
 _initialization = compiled(algorithm_2.bind, static_argnums=(0,))
 
 
@@ -101,7 +101,7 @@ def solve(key: PRNGKeyArray, problem: Problem, rank: int, **options: Any) -> Sea
     As a step is a whole run, this takes all the options of `lrr.solve`.
     """
     key = check_key(key)
-    return _search(problem, key, None, restarted.search_options(problem, rank, **options))
+    return restarted.bind(problem, key, None, restarted.search_options(problem, rank, **options))
 
 
 def variational(

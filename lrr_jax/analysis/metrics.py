@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from ..kernels.compiling import brief
 from ..kernels.precision import full_precision
 from ..problems.arithmetic import complex_dtype, dagger, ratio, square
 from ..problems.decompositions import safe_sqrt, svd, triangle
@@ -65,8 +66,6 @@ def _error(estimate: Any, truth: Any) -> Array:
     return frobenius(estimate - truth)
 
 
-@jax.jit
-@full_precision
 def relative_error(estimate: Matrix, truth: Matrix) -> Float[Array, ""]:
     """The error's Frobenius norm over the truth's.
 
@@ -79,6 +78,11 @@ def relative_error(estimate: Matrix, truth: Matrix) -> Float[Array, ""]:
     >>> float(relative_error(jnp.full((2, 2), 3.0), jnp.full((2, 2), 2.0)))
     0.5
     """
+    return _relative_error(estimate, truth)
+
+
+@brief
+def _relative_error(estimate: Matrix, truth: Matrix) -> Float[Array, ""]:
     estimate, truth = _paired(estimate, truth)
     return ratio(_error(estimate, truth), frobenius(truth))
 

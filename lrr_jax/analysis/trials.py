@@ -12,9 +12,10 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PRNGKeyArray
 
 from ..kernels import lapack, runtime
+from ..kernels.compiling import whole
 from ..kernels.fork import refuse_if_forked
 from ..problems.checks import check_key, owned, positive_integer
-from ..solvers.sharding import AnyMesh, flattened, sharded, spread_over, whole
+from ..solvers.sharding import AnyMesh, flattened, sharded, spread_over
 from .trial_tracing import Call, Traced, one_trial, trace
 
 # The bytes that the largest array of a chunk may take: on a CPU, what stays in cache.

@@ -3,6 +3,7 @@
 from .dispatch import backend, invert, logistic, moments, sample, sense, spread, two_sided
 from .packed import outer, pack, unpack
 from .portable import FLATTENING
+from .threefry import plain_key, quick_key
 
 __all__ = [
     "FLATTENING",
@@ -12,6 +13,8 @@ __all__ = [
     "moments",
     "outer",
     "pack",
+    "plain_key",
+    "quick_key",
     "sample",
     "sense",
     "spread",

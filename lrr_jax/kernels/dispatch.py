@@ -49,6 +49,12 @@ def library() -> ctypes.CDLL | None:
     return loaded
 
 
+def native_target(name: str) -> str:
+    """The name under which `library` registers that kernel with XLA."""
+    _TARGETS.append(target := f"lrr_{name}")
+    return target
+
+
 def _accelerated(
     reference: Callable[P, T], results: Callable[..., Any], *, widens: bool = False
 ) -> Callable[P, T]:
@@ -56,8 +62,7 @@ def _accelerated(
 
     A kernel that `widens` also takes its first operand in float32 beside float64.
     """
-    _TARGETS.append(target := f"lrr_{reference.__name__}")
-    signature = inspect.signature(reference)
+    target, signature = native_target(reference.__name__), inspect.signature(reference)
 
     def plain(chunk: int, sizes: tuple[int, ...], *arrays: Any) -> list[jax.Array]:
         function: Callable[..., Any] = reference

@@ -670,6 +670,34 @@ ffi::Error TwoSided(ffi::ThreadPool pool, In matrix, In u, In v, Out times_v, Ou
   });
 }
 
+// Threefry-2x32 of the counters (0, c), with the rotations and key schedule of Salmon et al. (2011).
+ffi::Error Threefry(ffi::ThreadPool pool, In key, In counters, Out high, Out low) {
+  const Batch batch(*high, 1);
+  const int64_t n = dim(counters, 1), block = 16384, blocks = (n + block - 1) / block;
+  parallel(pool, batch.size * blocks, batch.size * n * 16, [&](int64_t task) {
+    const int64_t b = task / blocks, first = task % blocks * block, last = std::min(n, first + block);
+    const uint32_t *k = batch.item<uint32_t>(key, b), *counter = batch.item<uint32_t>(counters, b);
+    uint32_t *out_x = batch.item<uint32_t>(*high, b), *out_y = batch.item<uint32_t>(*low, b);
+    vectorised([=](auto) INLINE {
+      constexpr int kRotations[2][4] = {{13, 15, 26, 6}, {17, 29, 16, 24}};
+      const uint32_t schedule[3] = {k[0], k[1], k[0] ^ k[1] ^ 0x1BD11BDA};
+      INDEPENDENT for (int64_t e = first; e < last; ++e) {
+        uint32_t x = schedule[0], y = counter[e] + schedule[1];
+#pragma GCC unroll 5
+        for (int group = 0; group < 5; ++group) {
+          UNROLL for (int round = 0; round < 4; ++round) {
+            const int by = kRotations[group % 2][round];
+            x += y, y = (y << by | y >> (32 - by)) ^ x;
+          }
+          x += schedule[(group + 1) % 3], y += schedule[(group + 2) % 3] + group + 1;
+        }
+        out_x[e] = x, out_y[e] = y;
+      }
+    });
+  });
+  return ffi::Error::Success();
+}
+
 auto Bind() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>(); }
 
 }  // namespace
@@ -688,4 +716,5 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(lrr_sense, Sense,
     Bind().Arg<In>().Arg<Indices>().Arg<In>().Arg<In>().Arg<In>().Ret<In>().Ret<In>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(lrr_two_sided, TwoSided,
     Bind().Arg<In>().Arg<In>().Arg<In>().Ret<In>().Ret<In>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(lrr_threefry, Threefry, Bind().Arg<In>().Arg<In>().Ret<In>().Ret<In>());
 #pragma GCC visibility pop

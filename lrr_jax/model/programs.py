@@ -18,8 +18,6 @@ from ..solvers.variational.spectral_start import directions_shape
 from ..solvers.variational.sweep import repeat, sweep
 from .layout import Sizes
 
-# Compiles in a fifth of the time. XLA's loops then run at a third of the speed, the C++ as ever.
-_UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 _KEPT = 64  # pairs of compiled programs: memory against compiling again
 
 
@@ -86,11 +84,9 @@ def _compile(sizes: Sizes, settings: runtime.Settings) -> Programs:
         with runtime.applied(settings), sizes.scope():
             with tracing:  # one at a time, so that `begin` is traced once
                 lowered = function.lower(*operands())
-            options = {} if optimise or kernels.backend() != "native" else _UNOPTIMISED
-            try:  # where XLA still has its older code generator, that takes half as long
-                return lowered.compile({**options, "xla_cpu_use_fusion_emitters": False})
-            except jax.errors.JaxRuntimeError:
-                return lowered.compile(options)
+            is_light = not optimise and kernels.backend() == "native"
+            level = runtime.UNOPTIMISED if is_light else runtime.FULL
+            return lowered.compile(runtime.compiler_options(level))
 
     pool, tracing = ThreadPoolExecutor(2), threading.Lock()
     in_place = jax.jit(advance, donate_argnums=0)

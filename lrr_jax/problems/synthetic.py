@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
-from ..kernels import lapack, sense
-from ..kernels.precision import full_precision
+from ..kernels import lapack, quick_key, sense
+from ..kernels.compiling import brief
 from .arithmetic import conj, real, square
-from .checks import check_key, check_rank, check_shape, positive_integer, require
+from .checks import check_key, check_rank, check_shape, numeric, owned, positive_integer, require
 from .factors import Factors, balanced, largest_entry
 from .link_check import checked_link
 from .losses import Link, probit
@@ -22,6 +22,13 @@ from .problem import Problem
 _CELLS_TO_LIST = 20  # for each one drawn: up to here all cells draw lots, and beyond it few repeat
 
 
+class _Wanted(NamedTuple):
+    shape: tuple[int, int]
+    rank: int
+    size: int
+    dtype: DTypeLike
+
+
 class _Cells(NamedTuple):
     key: PRNGKeyArray
     rows: Array
@@ -29,7 +36,6 @@ class _Cells(NamedTuple):
     repeated: Array
 
 
-@full_precision
 def random_sensing(
     key: PRNGKeyArray,
     shape: tuple[int, int],
@@ -58,22 +64,16 @@ def random_sensing(
     >>> random_sensing(jax.random.key(0), (6, 5), 2, 40)[0]
     Problem(Sensing, shape=(6, 5), size=40, dtype=float32)
     """
-    truth_key, design_key, noise_key = jax.random.split(check_key(key), 3)
-    truth = _truth(truth_key, shape, rank, condition_number, dtype)
-    dtype = truth.u.dtype
-    design = _normal_rows(design_key, positive_integer("size", size), math.prod(shape))
-    design = design.reshape(size, *shape)
+    key, wanted = check_key(key), _checked(shape, rank, size, dtype)
     if correlation is not None:
-        c = jnp.asarray(correlation, real(truth.u).dtype)
-        require(jnp.abs(c) < 1, "correlation must lie between -1 and 1")
-        left, right = (lapack.cholesky(jax.scipy.linalg.toeplitz(_powers(c, d))) for d in shape)
-        design = left @ design.astype(c.dtype) @ right.T
-    index, zeros = jnp.arange(size, dtype=jnp.int32), jnp.zeros(size, dtype)
-    clean, _ = sense(design.reshape(size, -1), index, truth.matrix().ravel(), zeros, zeros)
-    return sensing(design, _noisy(noise_key, clean, noise)), truth
+        require(
+            abs(numeric("correlation", correlation, 0)) < 1, "correlation must lie between -1 and 1"
+        )
+    options = owned((noise, _checked_condition(condition_number), correlation))
+    design, values, truth = _draw_sensing(wanted, key, *options)
+    return sensing(design, values), truth
 
 
-@full_precision
 def random_completion(
     key: PRNGKeyArray,
     shape: tuple[int, int],
@@ -95,13 +95,12 @@ def random_completion(
     >>> random_completion(jax.random.key(0), (6, 5), 2, 20)[0]
     Problem(Sampling, shape=(6, 5), size=20, dtype=float32)
     """
-    truth_key, cell_key, noise_key = jax.random.split(check_key(key), 3)
-    truth = _truth(truth_key, shape, rank, condition_number, dtype)
-    rows, cols, clean = _cells(cell_key, truth, size)
-    return completion(rows, cols, _noisy(noise_key, clean, noise), shape), truth
+    key, wanted = check_key(key), _checked(shape, rank, size, dtype)
+    options = owned((noise, _checked_condition(condition_number)))
+    rows, cols, values, truth = _draw_completion(wanted, key, *options)
+    return completion(rows, cols, values, shape), truth
 
 
-@full_precision
 def random_one_bit(
     key: PRNGKeyArray,
     shape: tuple[int, int],
@@ -126,30 +125,82 @@ def random_one_bit(
     >>> random_one_bit(jax.random.key(0), (6, 5), 2, 20)[0].size
     20
     """
-    truth_key, cell_key, sign_key = jax.random.split(check_key(key), 3)
+    key, wanted = check_key(key), _checked(shape, rank, size, dtype, is_real=True)
     link, _ = checked_link(probit(0.5) if link is None else link)
-    truth = _truth(truth_key, shape, rank, condition_number, dtype, uniform=True)
+    require(numeric("alpha", alpha, 0) > 0, "alpha must be positive")
+    options = owned((link, alpha, _checked_condition(condition_number)))
+    rows, cols, signs, truth = _draw_signs(wanted, key, *options)
+    return one_bit(rows, cols, signs, shape, link), truth
+
+
+def _checked(
+    shape: tuple[int, int], rank: int, size: int, dtype: DTypeLike, is_real: bool = False
+) -> _Wanted:
+    allowed = ("float32", "float64") + (() if is_real else ("complex64", "complex128"))
+    if jnp.dtype(dtype).name not in allowed:
+        raise ValueError(f"dtype must be {' or '.join(allowed)}, not {jnp.dtype(dtype)}")
+    shape = check_shape(shape)
+    return _Wanted(shape, check_rank(rank, shape), positive_integer("size", size), dtype)
+
+
+def _checked_condition(number: ArrayLike | None) -> ArrayLike | None:
+    if number is not None:
+        require(numeric("condition_number", number, 0) >= 1, "condition_number must be at least 1")
+    return number
+
+
+@partial(brief, static_argnums=(0,), size=lambda wanted, *_: wanted.size * math.prod(wanted.shape))
+def _draw_sensing(
+    wanted: _Wanted,
+    key: PRNGKeyArray,
+    noise: ArrayLike,
+    condition_number: ArrayLike | None,
+    correlation: ArrayLike | None,
+) -> tuple[Array, Array, Factors]:
+    truth_key, design_key, noise_key = jax.random.split(quick_key(key), 3)
+    truth, shape, size = _truth(truth_key, wanted, condition_number), wanted.shape, wanted.size
+    design = _normal_rows(design_key, size, math.prod(shape)).reshape(size, *shape)
+    if correlation is not None:
+        c = jnp.asarray(correlation, real(truth.u).dtype)
+        left, right = (lapack.cholesky(jax.scipy.linalg.toeplitz(_powers(c, d))) for d in shape)
+        design = left @ design.astype(c.dtype) @ right.T
+    index, zeros = jnp.arange(size, dtype=jnp.int32), jnp.zeros(size, truth.u.dtype)
+    clean, _ = sense(design.reshape(size, -1), index, truth.matrix().ravel(), zeros, zeros)
+    return design, _noisy(noise_key, clean, noise), truth
+
+
+@partial(brief, static_argnums=(0,), size=lambda wanted, *_: wanted.size * wanted.rank)
+def _draw_completion(
+    wanted: _Wanted, key: PRNGKeyArray, noise: ArrayLike, condition_number: ArrayLike | None
+) -> tuple[Array, Array, Array, Factors]:
+    truth_key, cell_key, noise_key = jax.random.split(quick_key(key), 3)
+    truth = _truth(truth_key, wanted, condition_number)
+    rows, cols, clean = _cells(cell_key, truth, wanted.size)
+    return rows, cols, _noisy(noise_key, clean, noise), truth
+
+
+@partial(brief, static_argnums=(0,), size=lambda wanted, *_: math.prod(wanted.shape))
+def _draw_signs(
+    wanted: _Wanted,
+    key: PRNGKeyArray,
+    link: Link,
+    alpha: ArrayLike,
+    condition_number: ArrayLike | None,
+) -> tuple[Array, Array, Array, Factors]:
+    truth_key, cell_key, sign_key = jax.random.split(quick_key(key), 3)
+    truth = _truth(truth_key, wanted, condition_number, uniform=True)
     largest = largest_entry(truth)
-    alpha = jnp.asarray(alpha, largest.dtype)
-    require(alpha > 0, "alpha must be positive")
-    truth = Factors(*(x * jnp.sqrt(alpha / largest) for x in truth))
-    rows, cols, clean = _cells(cell_key, truth, size)
+    truth *= jnp.sqrt(jnp.asarray(alpha, largest.dtype) / largest)
+    rows, cols, clean = _cells(cell_key, truth, wanted.size)
     is_positive = jax.random.bernoulli(sign_key, jnp.exp(jax.vmap(link)(clean)))
-    return one_bit(rows, cols, 2 * is_positive.astype(clean.dtype) - 1, shape, link), truth
+    return rows, cols, 2 * is_positive.astype(clean.dtype) - 1, truth
 
 
 def _truth(
-    key: PRNGKeyArray,
-    shape: tuple[int, int],
-    rank: int,
-    condition_number: ArrayLike | None,
-    dtype: DTypeLike,
-    uniform: bool = False,
+    key: PRNGKeyArray, wanted: _Wanted, condition_number: ArrayLike | None, uniform: bool = False
 ) -> Factors:
-    allowed = ("float32", "float64") + (() if uniform else ("complex64", "complex128"))
-    if jnp.dtype(dtype).name not in allowed:
-        raise ValueError(f"dtype must be {' or '.join(allowed)}, not {jnp.dtype(dtype)}")
-    size = (sum(check_shape(shape)), check_rank(rank, shape))
+    shape, rank, dtype = wanted.shape, wanted.rank, wanted.dtype
+    size = sum(shape), rank
     if uniform:
         draw = jax.random.uniform(key, size, dtype, -0.5, 0.5)
     else:
@@ -158,12 +209,10 @@ def _truth(
     if condition_number is None:
         return truth
     kappa = jnp.asarray(condition_number, real(draw).dtype)
-    require(kappa >= 1, "condition_number must be at least 1")
     values = math.sqrt(math.prod(shape)) * kappa ** -jnp.linspace(0, 1, rank, dtype=kappa.dtype)
     return Factors(*(x * jnp.sqrt(values / square(x).sum(0))[None] for x in truth))
 
 
-@partial(jax.jit, static_argnums=(1, 2))
 def _normal_rows(key: PRNGKeyArray, count: int, width: int) -> Array:
     """A row at a time, which needs no spare copies; in float32, which halves draws and reads."""
     keys = jax.random.split(key, count)
@@ -182,7 +231,7 @@ def _noisy(key: PRNGKeyArray, clean: Array, noise: ArrayLike) -> Array:
 def _cells(key: PRNGKeyArray, truth: Factors, size: int) -> tuple[Array, Array, Array]:
     """Distinct cells and the truth's values there, in memory proportional to their number."""
     d1, d2 = len(truth.u), len(truth.v)
-    if positive_integer("size", size) > d1 * d2:
+    if size > d1 * d2:
         raise ValueError(f"cannot draw {size} distinct entries from a {d1} x {d2} matrix")
 
     def redraw(cells: _Cells) -> _Cells:

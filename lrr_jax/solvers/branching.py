@@ -15,6 +15,11 @@ def select(condition: Array, yes: T, no: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
 
 
+def either(condition: Array, yes: T, no: T) -> T:
+    """`select` for whole states. As a branch, it compiles to no loop for each of their arrays."""
+    return lax.cond(condition, lambda yes, _: yes, lambda _, no: no, yes, no)
+
+
 @jax.custom_batching.custom_vmap
 def in_any_trial(flag: Array) -> Array:
     """Under `vmap`, one flag for all trials: a loop or branch on it keeps its plain form."""

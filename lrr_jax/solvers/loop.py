@@ -9,12 +9,12 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from ..kernels.compiling import brief, compiled
 from ..problems.arithmetic import ratio
 from ..problems.checks import described, owned, positive_integer
 from ..problems.losses import as_pytree
 from ..problems.problem import Problem
-from .branching import in_any_trial, select
-from .compiling import compiled
+from .branching import either, in_any_trial
 from .diagnosis import Findings, examine, fitted
 from .forward_only import forward_only
 from .method import Method, S, State
@@ -27,8 +27,16 @@ T = TypeVar("T")
 _BLOWN_UP = 1e6  # an objective this many times that at the start, and at zero, has diverged
 
 
+class Ending(NamedTuple, Generic[S]):
+    """Where a loop stopped, in the solver's units."""
+
+    state: S
+    status: Array
+    history: History
+
+
 class Run(NamedTuple, Generic[S]):
-    """How a loop ended, in the solver's units."""
+    """The same, with its last iterate examined."""
 
     state: S
     status: Array
@@ -53,7 +61,7 @@ def run(
     tolerance: ArrayLike | None = None,
     metric: Metric | None = None,
 ) -> tuple[S, Result]:
-    """Step a method from `state`, as one compiled program, until it converges or diverges.
+    """Step a method from `state`, in a compiled loop, until it converges or diverges.
 
     Args:
         method: from `methods.svrg`, `gradient_descent`, `descend`, `minimize` or `gauss_newton`.
@@ -82,17 +90,9 @@ def run(
     check_state(method.problem, state)
     stopping = checked_stopping(method.problem, tolerance)
     count = positive_integer("iterations", iterations)
-    return _run(count, method, owned(state), stopping, as_pytree(metric, "metric"))
-
-
-def _resumed(
-    iterations: int, method: Method[S], state: S, stopping: Stopping, metric: Metric | None
-) -> tuple[S, Result]:
-    ended = repeat(method, state, iterations, stopping, metric)
-    return ended.state, report(method.problem, ended)
-
-
-_run = compiled(_resumed, static_argnums=(0,))
+    state = owned(state)
+    ending = _repeat(count, method, state, stopping, as_pytree(metric, "metric"))
+    return ending.state, result_of(method, state, ending)
 
 
 def check_state(problem: Problem, state: Any) -> None:
@@ -104,17 +104,17 @@ def check_state(problem: Problem, state: Any) -> None:
 
 
 def repeat(
+    iterations: int,
     method: Method[S],
     start: S,
-    iterations: int,
     stopping: Stopping,
     metric: Metric | None,
     goes_on: Callable[[S], ArrayLike] = lambda _: True,
-) -> Run[S]:
+) -> Ending[S]:
     """Apply `method.step` while it has neither converged nor diverged, and `goes_on` holds."""
     problem = lax.stop_gradient(method.problem)  # no status has a derivative
     tolerance = lax.stop_gradient(jnp.asarray(stopping.tolerance, problem.real_dtype))
-    loss_at_zero, slope_at_zero = _at_zero(problem)
+    loss_at_zero, _ = _at_zero(problem)
     ceiling = _BLOWN_UP * jnp.maximum(abs(start.iterate.objective), loss_at_zero)
 
     def running(progress: _Progress[S]) -> Array:
@@ -131,7 +131,7 @@ def repeat(
         idle = old.idle.after(before, after)
         new = _Progress(state, status_of(problem, before, after, tolerance, idle), idle)
         diverged = ~(is_sound(after) & (after.objective <= ceiling))
-        new = select(active & ~diverged, new, old)
+        new = either(active & ~diverged, new, old)
         return new._replace(status=jnp.where(active & diverged, int(Status.DIVERGED), new.status))
 
     def record(progress: _Progress[S]) -> History:
@@ -146,8 +146,13 @@ def repeat(
         end, history = _scan(advance, record, begun, iterations)
     else:
         end, history = forward_only(_scan_while(running, advance, record, begun, iterations))
+    return Ending(end.state, end.status, history)
 
-    last = lax.stop_gradient(end.state.iterate)
+
+def judged(method: Method[S], start: S, end: Ending[S]) -> Run[S]:
+    """Look at the last iterate for what its stationarity does not show."""
+    problem, last = lax.stop_gradient((method.problem, end.state.iterate))
+    _, slope_at_zero = _at_zero(problem)
     findings, status = examine(problem, last.factors, last.predictions), end.status
     if not method.constrained:
         at_rest = (status == int(Status.CONVERGED)) | (status == int(Status.STALLED))
@@ -159,7 +164,7 @@ def repeat(
         status,
         iterations=end.state.iteration - start.iteration,
         residual=ratio(end.state.iterate.slope_norm, reference),
-        history=history,
+        history=end.history,
         fitted=(status == int(Status.CONVERGED)) & fitted(problem, last.predictions),
         findings=findings,
     )
@@ -186,6 +191,14 @@ def report(problem: Problem, run: Run[S], spare: int = 0) -> Result:
         unsupported_rows=rows,
         unsupported_cols=cols,
     )
+
+
+@brief
+def result_of(method: Method[S], start: S, end: Ending[S]) -> Result:
+    return report(method.problem, judged(method, start, end))
+
+
+_repeat = compiled(repeat, static_argnums=(0,))
 
 
 def _at_zero(problem: Problem) -> Array:

@@ -49,7 +49,7 @@ def checked_start(problem: Problem, start: Factors) -> Factors:
     stuck = ~(u != 0).any() & ~(v != 0).any()
     if not isinstance(stuck, jax.core.Tracer) and stuck:
         require(problem.values == 0, "start is all zeros, a saddle point; use initialize")
-    start = conform(problem, Factors(u, v))
+    start = conform(problem, jax.device_put(Factors(u, v)))
     if problem.psd and require(u == v, "the matrix is PSD, so start must have v = u") is not True:
         return Factors(jnp.where((u == v).all(), start.u, jnp.nan), start.v)
     return start

@@ -1,4 +1,4 @@
-"""Compiles a solver, and with a mesh runs it on each device's share of the observations."""
+"""Runs a solver on each device's share of the observations."""
 
 import dataclasses
 import warnings
@@ -12,11 +12,11 @@ import numpy as np
 from jax.experimental.multihost_utils import process_allgather
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
+from ..kernels.compiling import whole
 from ..kernels.fork import refuse_if_forked
 from ..kernels.precision import full_precision
 from ..kernels.runtime import is_tracing
 from ..problems.problem import Problem
-from .compiling import compiled
 
 T = TypeVar("T")
 AnyMesh = Mesh | AbstractMesh
@@ -45,7 +45,7 @@ def on_mesh(
     """`solver(*static, problem, *args)`. Of several processes, each passes its own observations."""
     refuse_if_forked()
     if mesh is None:
-        return _alone(solver, static, problem, *args)
+        return solver(*static, problem, *args)
     mesh = flattened(mesh)
     sizes, devices = _sizes(problem, mesh), len(mesh.local_devices)
     first = sizes[: jax.process_index()].sum() if mesh.is_multi_process else 0
@@ -58,7 +58,7 @@ def on_mesh(
             shares = jax.tree.map(partial(jax.make_array_from_process_local_data, sharding), shares)
         return _together(solver, static, usable, shares, *args)
 
-    return spread_over(mesh, run, partial(_alone, solver, static), problem, *args)
+    return spread_over(mesh, run, partial(solver, *static), problem, *args)
 
 
 def spread_over(mesh: Mesh, run: Callable[..., T], alone: Callable[..., T], *args: Any) -> T:
@@ -109,18 +109,6 @@ def sharded(arrays: T, mesh: AnyMesh) -> T:
     return jax.sharding.reshard(arrays, NamedSharding(mesh, spec)) if mesh.explicit_axes else arrays
 
 
-def whole(arrays: T) -> T:
-    """Not split along any Explicit mesh axis, where each gather would need its own annotation."""
-
-    def gathered(x: Any) -> Any:
-        sharding = jax.typeof(x).sharding
-        if not any(sharding.spec):
-            return x
-        return jax.sharding.reshard(x, sharding.update(spec=PartitionSpec()))
-
-    return jax.tree.map(gathered, arrays)
-
-
 def _mesh_of(x: Any) -> AbstractMesh:
     return jax.typeof(x).sharding.mesh
 
@@ -156,13 +144,6 @@ def _split(problem: Problem, first: int, devices: int, length: int, axes: Any) -
         return dataclasses.replace(taken, operator=taken.operator.compact(), axis=axes, first=place)
 
     return jax.vmap(share)(length * jnp.arange(devices, dtype=jnp.int32))
-
-
-def _solved(solver: Callable[..., T], static: tuple[Hashable, ...], *args: Any) -> T:
-    return solver(*static, *whole(args))
-
-
-_alone = compiled(_solved, static_argnums=(0, 1))
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))

@@ -2,12 +2,14 @@
 
 import dataclasses
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from ...kernels import quick_key
 from ...problems.checks import positive_integer
 from ...problems.factors import Factors
 from ...problems.problem import Problem
@@ -65,7 +67,8 @@ def partition(key: PRNGKeyArray, problem: Problem, count: int) -> Int[Array, "co
     first = 0 if problem.first is None else problem.first
     runs = -(-problem.size // count) + (problem.first is not None)
     run = first // count + jnp.arange(runs, dtype=jnp.int32)
-    bits = jax.vmap(lambda run: jax.random.bits(jax.random.fold_in(key, run), (), jnp.uint32))(run)
+    keys = jax.vmap(partial(jax.random.fold_in, quick_key(key)))(run)
+    bits = jax.vmap(lambda key: jax.random.bits(key, (), jnp.uint32))(keys)
     shift = (bits % count).astype(jnp.int32)
     batch = jnp.arange(count, dtype=jnp.int32)[:, None]
     return (run * count - first)[None] + (batch + shift[None]) % count
@@ -78,8 +81,9 @@ def shuffle(key: PRNGKeyArray, problem: Problem, count: int) -> Problem:
 
 def draw(key: PRNGKeyArray | None, epoch: Array, count: int, steps: int) -> tuple[Array, Array]:
     """The batches i_t of one epoch, and a random t."""
-    if key is None or count == steps == 1:  # nothing is random, and draws take long to compile
+    if key is None or count == steps == 1:
         return jnp.zeros(1, jnp.int32), jnp.int32(0)
     bounds = jnp.array([count] * steps + [steps], jnp.int32)
-    drawn = jax.random.randint(jax.random.fold_in(key, epoch), (steps + 1,), 0, bounds, jnp.int32)
+    key = jax.random.fold_in(quick_key(key), epoch)
+    drawn = jax.random.randint(key, (steps + 1,), 0, bounds, jnp.int32)
     return drawn[:-1], drawn[-1]

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from ...kernels import plain_key, quick_key
+from ...kernels.compiling import brief, compiled
 from ...problems.factors import Factors, inner
 from ...problems.problem import Problem
-from ..branching import select, when
-from ..compiling import compiled
+from ..branching import either, when
 from ..loop import check_state
 from ..method import State, static
 from ..options import checked_start
@@ -114,10 +115,17 @@ def bind(settings: Settings, key: PRNGKeyArray | None, problem: Problem) -> Desc
     """The method on `problem`. It needs no key if an epoch is one step on all observations."""
     order_key = estimator_key = None
     if key is not None:
-        (layout_key, order_key), estimator_key = jax.random.split(key), jax.random.fold_in(key, 2)
+        layout_key, order_key, estimator_key = split_keys(key)
         problem = shuffle(layout_key, problem, settings.batches)
     problem = dataclasses.replace(problem, valid=problem.valid & settings.valid)
     return Descent(*normalised(problem), settings, order_key, estimator_key)
+
+
+def split_keys(key: PRNGKeyArray) -> tuple[PRNGKeyArray, ...]:
+    """For the batches, for their order and for the estimator."""
+    quick = quick_key(key)
+    keys = *jax.random.split(quick), jax.random.fold_in(quick, 2)
+    return tuple(plain_key(x, like=key) for x in keys)
 
 
 def begin(method: Descent, start: Factors) -> DescentState:
@@ -159,7 +167,7 @@ def _advance(method: Descent, state: DescentState) -> DescentState:
     verdict = settings.rule.review(epoch, end, rule)
     extra_passes = state.extra_passes + verdict.reads / settings.batches
     if verdict.keep is not None:
-        end = select(verdict.keep, end, start)
+        end = either(verdict.keep, end, start)
     if verdict.keep is not None and estimator.init is not None:
         # The memory is of iterates that are now discarded. For momentum, this is a restart.
         undone = ~verdict.keep
@@ -179,4 +187,4 @@ def _advance(method: Descent, state: DescentState) -> DescentState:
     )
 
 
-_init, _step = compiled(begin), compiled(_advance)
+_init, _step = brief(begin), compiled(_advance)

@@ -1,5 +1,6 @@
-"""The first-order solvers, each as one compiled program from a start to a `Result`."""
+"""The first-order solvers, each compiled from a start to a `Result`."""
 
+from functools import partial
 from typing import Literal
 
 import optax
@@ -7,16 +8,17 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
+from ...kernels.compiling import compiled, set_up
 from ...problems.checks import check_key, positive
 from ...problems.factors import Factors
 from ...problems.losses import as_pytree
 from ...problems.problem import Problem, check_problem
-from ..loop import repeat, report
+from ..loop import Ending, repeat, result_of
 from ..options import Metric, Stopping, checked_start, checked_stopping
 from ..result import Result
 from ..sharding import on_mesh, total_size
 from . import gradients
-from .descent import Settings, begin, bind
+from .descent import Descent, DescentState, Settings, begin, bind
 from .estimator import Estimator
 from .projections import Projection
 from .settings import descent_settings, optimizer_settings
@@ -43,7 +45,7 @@ def svrg(
     metric: Metric | None = None,
     mesh: Mesh | None = None,
 ) -> Result:
-    """Algorithm 1 of Wang, Zhang and Gu (2017), as one compiled program.
+    """Algorithm 1 of Wang, Zhang and Gu (2017), compiled from its start to its result.
 
     Args:
         key: draws the batches and their order.
@@ -251,8 +253,26 @@ def _program(
     stopping: Stopping,
     metric: Metric | None,
 ) -> Result:
+    method, first = _begun(settings, key, problem, start)
+    return result_of(method, first, _epochs(max_passes, method, first, stopping, metric))
+
+
+@set_up
+def _begun(
+    settings: Settings, key: PRNGKeyArray | None, problem: Problem, start: Factors
+) -> tuple[Descent, DescentState]:
     method = bind(settings, key, problem)
+    return method, begin(method, start)
+
+
+@partial(compiled, static_argnums=(0,))
+def _epochs(
+    max_passes: float,
+    method: Descent,
+    first: DescentState,
+    stopping: Stopping,
+    metric: Metric | None,
+) -> Ending[DescentState]:
+    settings = method.settings
     epochs = max(1, int((max_passes - settings.first_passes) / settings.epoch_passes + _SLACK))
-    first = begin(method, start)
-    run = repeat(method, first, epochs, stopping, metric, lambda state: state.passes < max_passes)
-    return report(method.problem, run)
+    return repeat(epochs, method, first, stopping, metric, lambda state: state.passes < max_passes)

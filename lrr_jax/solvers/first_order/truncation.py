@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from ...kernels import quick_key
 from ...problems.arithmetic import dagger, ratio, real
 from ...problems.decompositions import on_diagonal, safe_sqrt
 from ...problems.factors import Factors, mixed
@@ -19,7 +20,7 @@ _LEAST_KEPT = 0.01  # of its size, since a component that is zero would have no 
 
 def first_basis(problem: Problem, rank: int) -> Array:
     width = min(rank + _SPARE, *problem.shape)
-    return jax.random.normal(jax.random.key(0), (problem.shape[1], width), problem.dtype)
+    return jax.random.normal(quick_key(jax.random.key(0)), (problem.shape[1], width), problem.dtype)
 
 
 def truncate(

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ...kernels import quick_key
+from ...kernels.compiling import compiled
 from ...problems.arithmetic import ratio
 from ...problems.factors import Factors, balanced, column_sizes, inner
 from ...problems.problem import Problem
 from ..branching import select, when
-from ..compiling import compiled
 from ..loop import check_state
 from ..method import Iterate, State, static
 from ..options import checked_start
@@ -179,7 +180,7 @@ def _grown(method: GaussNewton, state: GaussNewtonState) -> GaussNewtonState:
     problem, old = method.problem, state.iterate
     oversampling = problem.values.size / problem.unknowns(method.rank)
     sweeps = round(min(_MOST_SWEEPS, max(_FEWEST_SWEEPS, _SWEEPS / oversampling)))
-    key = jax.random.fold_in(method.key, state.iteration)
+    key = jax.random.fold_in(quick_key(method.key), state.iteration)
     component, change = new_component(key, problem, old.factors, old.predictions, sweeps)
     slot = (jnp.arange(method.rank, dtype=jnp.int32) == state.components)[None]
     factors, predictions = select(slot, component, old.factors), old.predictions + change

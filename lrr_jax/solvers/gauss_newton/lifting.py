@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
+from ...kernels import quick_key
 from ...problems.arithmetic import ratio, square
 from ...problems.factors import Factors, balanced
 from ...problems.problem import Problem
@@ -70,7 +71,7 @@ def lifted_start(
         return (state.share > _LAST_SHARE) & (state.steps < _MAX_STEPS)
 
     # Random factors whose predictions are as large as the values.
-    u = jax.random.normal(key, (problem.shape[0], width), problem.dtype)
+    u = jax.random.normal(quick_key(key), (problem.shape[0], width), problem.dtype)
     predictions = problem.operator.measure(Factors(u, u))
     size = ratio(problem.norm(slopes), problem.norm(at_zero.curvatures(zeros) * predictions))
     factors = Factors(u, u) * jnp.sqrt(size)

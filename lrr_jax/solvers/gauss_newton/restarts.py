@@ -5,15 +5,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ...kernels import plain_key, quick_key
+from ...kernels.compiling import brief, compiled
+from ...kernels.runtime import is_tracing
 from ...problems.factors import Factors, balanced
 from ...problems.problem import Problem
 from ..branching import select, when
-from ..compiling import compiled
 from ..forward_only import forward_only
-from ..loop import Run, repeat, report
+from ..loop import Ending, Run, judged, repeat, report
 from ..method import static
 from ..options import Metric, Stopping
 from ..result import Result, Status
@@ -45,21 +49,46 @@ class SearchOptions:
     robust: bool = static(default=False)
 
 
+class Tally(NamedTuple):
+    """What is known of the attempts so far."""
+
+    attempts: Int[Array, ""]
+    passes: Float[Array, ""]
+    hits: Int[Array, ""]  # attempts that ended at the best objective
+    weakest: Float[Array, ""]  # this and the next two are of the best run
+    converged: Bool[Array, ""]
+    overfitted: Bool[Array, ""]  # whether it has fitted noise, or run away
+    searching: Bool[Array, ""]  # if not, at most the run under a ridge against noise is left
+    finished: Bool[Array, ""]
+
+
+def first_tally(passes: Array) -> Tally:
+    none, no = jnp.int32(0), jnp.array(False)
+    return Tally(none, passes, none, 0 * passes, no, no, searching=~no, finished=no)
+
+
 class SearchState(NamedTuple):
     """Only `factors`, `attempts`, `passes` and `finished` are public."""
 
     best: Run[GaussNewtonState]
-    attempts: Int[Array, ""]
-    passes: Float[Array, ""]
-    hits: Int[Array, ""]  # attempts that ended at the best objective
-    overfitted: Bool[Array, ""]  # whether the best run has fitted noise, or run away
-    searching: Bool[Array, ""]  # if not, at most the run under a ridge against noise is left
-    finished: Bool[Array, ""]
+    tally: Tally
 
     @property
     def factors(self) -> Factors:
         """Those of the best attempt so far."""
         return self.best.state.factors
+
+    @property
+    def attempts(self) -> Int[Array, ""]:
+        return self.tally.attempts
+
+    @property
+    def passes(self) -> Float[Array, ""]:
+        return self.tally.passes
+
+    @property
+    def finished(self) -> Bool[Array, ""]:
+        return self.tally.finished
 
 
 @jax.tree_util.register_dataclass
@@ -73,19 +102,31 @@ class Search:
     options: SearchOptions
     start: Factors | None  # of the first attempt, in the solver's units
     outliers: Array | None
-    first_passes: Array  # those that found the outliers
+    first_tally: Tally  # with the passes that found the outliers
 
     def init(self) -> SearchState:
         """The state before the first attempt."""
-        return _init(self)
+        shapes = jax.eval_shape(_attempt, self, self.first_tally)
+        blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+        return SearchState(blank, self.first_tally)
 
     def step(self, state: SearchState) -> SearchState:
         """One more attempt. Call it until `state.finished`."""
-        return _step(self, state)
+        return _compared(self, state, _attempt(self, state.tally))
 
     def result(self, state: SearchState) -> Result:
         """What `solve` would return if it ended here."""
-        return _result(self, state)
+        return _reported(self, state)
+
+    def run(self) -> Result:
+        """All attempts. Outside a trace, the code for a restart is compiled only if one is made."""
+        if is_tracing():
+            return self.result(lax.while_loop(lambda x: ~x.finished, self.step, self.init()))
+        first = _attempt(self, self.first_tally)
+        state = _compared(self, SearchState(first, self.first_tally), first)
+        while not state.finished:
+            state = self.step(state)
+        return self.result(state)
 
     def method(self, key: PRNGKeyArray, against_noise: Array) -> GaussNewton:
         problem, ridge = self.problem, self.options.ridge
@@ -97,74 +138,95 @@ class Search:
 
     def keys(self, attempt: ArrayLike) -> PRNGKeyArray:
         """One for that attempt's start, and one for its run."""
-        return jax.random.split(jax.random.fold_in(self.key, attempt))
+        keys = jax.random.split(jax.random.fold_in(quick_key(self.key), attempt))
+        return plain_key(keys, like=self.key)
+
+    def method_for(self, tally: Tally) -> GaussNewton:
+        """That of the next attempt."""
+        _, run_key = self.keys(tally.attempts)
+        return self.method(run_key, against_noise=~tally.searching)
 
 
-class _Before(NamedTuple):
-    """What an attempt knows of the earlier ones."""
+def _attempt(search: Search, tally: Tally) -> Run[GaussNewtonState]:
+    options, start = search.options, search.start
+    if search.problem.psd and start is None:
+        first = _lifted_state(search, tally)
+    else:
+        if options.max_attempts > 1 and (is_tracing() or int(tally.attempts) > 0):
+            start = _restart(search, tally)
+        first = _first_state(search, tally, start)
+    return _judged(search, tally, first, _descended(search, tally, first))
 
-    attempts: Int[Array, ""]
-    passes: Float[Array, ""]
-    weakest: Float[Array, ""]  # this and the next are of the best
-    converged: Bool[Array, ""]
+
+@brief
+def _restart(search: Search, tally: Tally) -> Factors:
+    """Zero for the first attempt and for the one under a ridge, and else random."""
+    problem, rank, (key, _) = search.problem, search.options.rank, search.keys(tally.attempts)
+    is_random = (tally.attempts > 0) & tally.searching
+    return when(is_random, lambda _: _random_start(key, problem, rank), problem.zero_factors(rank))
 
 
-@jax.jit  # so that it is traced once, for its shapes and for the loop
-def _attempt(search: Search, before: _Before, against_noise: Array) -> Run[GaussNewtonState]:
-    problem, options, number, spent = search.problem, search.options, before.attempts, before.passes
-    start_key, run_key = search.keys(number)
-    method, start = search.method(run_key, against_noise), search.start
-    budget = jnp.asarray(options.max_passes, problem.real_dtype) - spent
+@brief
+def _first_state(search: Search, tally: Tally, start: Factors | None) -> GaussNewtonState:
+    return _remembering(tally, begin(search.method_for(tally), start))
+
+
+@compiled
+def _lifted_state(search: Search, tally: Tally) -> GaussNewtonState:
+    """A lifted start is random already, but is slow to shed a spike on the unseen diagonal."""
+    method, zero = search.method_for(tally), search.problem.zero_factors(search.options.rank)
+    from_zero = tally.searching & ~tally.converged & (tally.attempts % 2 == 1)
+    return _remembering(tally, when(~from_zero, lambda _: begin(method, None), begin(method, zero)))
+
+
+def _remembering(tally: Tally, first: GaussNewtonState) -> GaussNewtonState:
+    return first.replace(weakest=jnp.where(tally.attempts > 0, tally.weakest, first.weakest))
+
+
+@compiled
+def _descended(search: Search, tally: Tally, first: GaussNewtonState) -> Ending[GaussNewtonState]:
+    method, options, dtype = search.method_for(tally), search.options, search.problem.real_dtype
+    budget = jnp.asarray(options.max_passes, dtype) - tally.passes
     if options.max_attempts > 1:
         budget = jnp.minimum(budget, _PASSES_AN_ITERATION * options.max_iterations)
-    zero, restarts = problem.zero_factors(options.rank), (number > 0) & ~against_noise
-    if options.max_attempts == 1:
-        first = begin(method, start)
-    elif problem.psd:
-        # A lifted start is random already, but is slow to shed a spike on the unseen diagonal.
-        from_zero = restarts & ~before.converged & (number % 2 == 1)
-        first = when(~from_zero, lambda _: begin(method, None), begin(method, zero))
-    else:
-        start = when(restarts, lambda _: _random_start(start_key, problem, options.rank), zero)
-        first = begin(method, start)
-    first = first.replace(weakest=jnp.where(number > 0, before.weakest, first.weakest))
 
     def goes_on(state: GaussNewtonState) -> Array:
         return (state.passes < budget) & ~state.futile
 
-    one = jnp.ones((), problem.real_dtype)
-    floor = _CHOSEN_TOLERANCE * jnp.where(against_noise, one, method.unbounded)
+    one = jnp.ones((), dtype)
+    floor = _CHOSEN_TOLERANCE * jnp.where(method.against_noise, one, method.unbounded)
     tolerance = jnp.maximum(one * options.stopping.tolerance, floor)
     stopping = options.stopping._replace(tolerance=tolerance)
-    run = repeat(method, first, options.max_iterations, stopping, options.metric, goes_on)
-    return run._replace(history=run.history._replace(passes=spent + run.history.passes))
+    return repeat(options.max_iterations, method, first, stopping, options.metric, goes_on)
 
 
-def _first_state(search: Search) -> SearchState:
-    none, passes, no = jnp.int32(0), search.first_passes, jnp.array(False)
-    shapes = jax.eval_shape(_attempt, search, _Before(none, passes, passes, no), no)
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-    return SearchState(blank, none, passes, hits=none, overfitted=no, searching=~no, finished=no)
+@brief
+def _judged(
+    search: Search, tally: Tally, first: GaussNewtonState, ending: Ending[GaussNewtonState]
+) -> Run[GaussNewtonState]:
+    run = judged(search.method_for(tally), first, ending)
+    return run._replace(history=run.history._replace(passes=tally.passes + run.history.passes))
 
 
-def _next_state(search: Search, state: SearchState) -> SearchState:
-    options, dtype, old = search.options, search.problem.real_dtype, state.best
-    is_first, is_last = state.attempts == 0, ~state.searching
-    had_converged = old.status == int(Status.CONVERGED)
-    before = _Before(state.attempts, state.passes, old.state.weakest, had_converged)
-    new = _attempt(search, before, is_last)
+@brief
+def _compared(search: Search, state: SearchState, new: Run[GaussNewtonState]) -> SearchState:
+    """The state after the attempt `new`. Before the first, any run may stand in for the best."""
+    options, dtype, (old, tally) = search.options, search.problem.real_dtype, state
+    is_first, is_last = tally.attempts == 0, ~tally.searching
     is_guarded = options.ridge is None and search.start is None
     overfitted = is_guarded & ~is_last & _overfitted(search.problem, new)
 
-    agreement = jnp.where(overfitted & state.overfitted, _NOISY_AGREEMENT, _AGREEMENT)
+    agreement = jnp.where(overfitted & tally.overfitted, _NOISY_AGREEMENT, _AGREEMENT)
     gap = new.state.iterate.objective - old.state.iterate.objective
     same = ~is_first & (abs(gap) <= agreement.astype(dtype) * abs(old.state.iterate.objective))
     converged = new.status == int(Status.CONVERGED)
-    better = jnp.where(same & (converged != had_converged), converged, gap < 0)
+    better = jnp.where(same & (converged != tally.converged), converged, gap < 0)
     better |= is_first | is_last
-    hits = jnp.where(same, state.hits + 1, jnp.where(better, 1, state.hits))
-    best, overfitted = select(better, (new, overfitted), (old, state.overfitted))
-    attempts, passes = state.attempts + 1, state.passes + new.state.passes
+    hits = jnp.where(same, tally.hits + 1, jnp.where(better, 1, tally.hits))
+    best, converged, overfitted = select(
+        better, (new, converged, overfitted), (old, tally.converged, tally.overfitted)
+    )
+    attempts, passes = tally.attempts + 1, tally.passes + new.state.passes
 
     agreed = hits >= jnp.where(hits == attempts, _HITS, _HITS_AMONG_OTHERS)
     fitted = best.fitted | (best.residual <= jnp.asarray(options.stopping.tolerance, dtype))
@@ -174,9 +236,12 @@ def _next_state(search: Search, state: SearchState) -> SearchState:
     affordable = passes < max_passes / jnp.where(overfitted, 2, 1)
     searching = ~done & affordable & (attempts < options.max_attempts)
     finished = ~searching & ~(overfitted & (passes < max_passes))
-    return SearchState(best, attempts, passes, hits, overfitted, searching, finished)
+    weakest = best.state.weakest
+    tally = Tally(attempts, passes, hits, weakest, converged, overfitted, searching, finished)
+    return SearchState(best, tally)
 
 
+@brief
 def _reported(search: Search, state: SearchState) -> Result:
     # Any r values of a row can be fitted, so only one more shows that they are right.
     spare = int(search.options.robust)
@@ -207,10 +272,7 @@ def _random_start(key: PRNGKeyArray, problem: Problem, rank: int) -> Factors:
     """A random shorter factor, and the longer one that goes best with it."""
     zero = problem.zero_factors(rank)
     shorter = "v" if longer_side(zero) == "u" else "u"
-    drawn = jax.random.normal(key, getattr(zero, shorter).shape, problem.dtype)
+    drawn = jax.random.normal(quick_key(key), getattr(zero, shorter).shape, problem.dtype)
     predictions, ridge = jnp.zeros_like(problem.values), jnp.zeros(rank, problem.real_dtype)
     factors, _ = resolved(problem, zero._replace(**{shorter: drawn}), predictions, ridge)
     return balanced(factors)
-
-
-_init, _step, _result = compiled(_first_state), compiled(_next_state), compiled(_reported)

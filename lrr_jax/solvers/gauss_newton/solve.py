@@ -1,13 +1,14 @@
 """Recovery with nothing to tune: Gauss-Newton, restarted until it is sure of the minimum."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
+from ...kernels.compiling import compiled, set_up
 from ...problems.checks import (
     check_key,
     check_rank,
@@ -22,11 +23,10 @@ from ...problems.losses import as_pytree
 from ...problems.problem import Problem
 from ..options import Metric, checked_start, checked_stopping
 from ..result import Result
-from ..sharding import on_mesh
 from ..units import normalised
 from .attempt import checked_rank
 from .outliers import find_outliers, without
-from .restarts import Search, SearchOptions
+from .restarts import Search, SearchOptions, first_tally
 
 _MAX_PASSES, _MAX_ATTEMPTS = 400_000, 16
 _ITERATIONS, _ITERATIONS_A_RANK = 200, 20
@@ -82,7 +82,7 @@ def solve(
         tolerance=tolerance,
         metric=metric,
     )
-    return on_mesh(None, _program, (), problem, key, None, options)
+    return bind(problem, key, None, options).run()
 
 
 def gauss_newton(
@@ -123,7 +123,7 @@ def gauss_newton(
         metric=metric,
     )
     start = None if start is None else checked_rank(checked_start(problem, start), rank)
-    return on_mesh(None, _program, (), problem, key, start, options)
+    return bind(problem, key, start, options).run()
 
 
 def search_options(
@@ -173,17 +173,30 @@ def _checked_ridge(ridge: ArrayLike | None, rank: int) -> tuple[ArrayLike | None
 def bind(
     problem: Problem, key: PRNGKeyArray, start: Factors | None, options: SearchOptions
 ) -> Search:
-    outliers, passes = None, jnp.zeros((), problem.real_dtype)
+    outliers, passes = None, None
     if options.robust:
-        outliers, passes = find_outliers(key, problem, options.rank)
-        problem = without(problem, outliers)
+        problem, outliers, passes = _screened(key, problem, options)
+    return _bound(problem, key, start, options, outliers, passes)
+
+
+@partial(set_up, compile=compiled)
+def _screened(
+    key: PRNGKeyArray, problem: Problem, options: SearchOptions
+) -> tuple[Problem, Array, Array]:
+    outliers, passes = find_outliers(key, problem, options.rank)
+    return without(problem, outliers), outliers, passes
+
+
+@set_up
+def _bound(
+    problem: Problem,
+    key: PRNGKeyArray,
+    start: Factors | None,
+    options: SearchOptions,
+    outliers: Array | None,
+    passes: Array | None,
+) -> Search:
     problem, units = normalised(problem)
     start = None if start is None else units.inward(start)
-    return Search(problem, units, key, options, start, outliers, passes)
-
-
-def _program(
-    problem: Problem, key: PRNGKeyArray, start: Factors | None, options: SearchOptions
-) -> Result:
-    search = bind(problem, key, start, options)
-    return search.result(lax.while_loop(lambda state: ~state.finished, search.step, search.init()))
+    tally = first_tally(jnp.zeros((), problem.real_dtype) if passes is None else passes)
+    return Search(problem, units, key, options, start, outliers, tally)
