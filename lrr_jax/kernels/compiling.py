@@ -27,15 +27,15 @@ _SMALL = 100_000
 
 def compiled(function: F, static_argnums: tuple[int, ...] = ()) -> F:
     """`function` under `jit`, with its matrix products in full precision."""
-    return _staged(function, static_argnums, _largest, LIGHT)
+    return _staged(function, static_argnums, largest, LIGHT)
 
 
-def _largest(*args: Any) -> int:
+def largest(*args: Any) -> int:
     return max(getattr(x, "size", 0) for x in jax.tree.leaves(args))
 
 
 def brief(
-    function: F, static_argnums: tuple[int, ...] = (), size: Callable[..., int] = _largest
+    function: F, static_argnums: tuple[int, ...] = (), size: Callable[..., int] = largest
 ) -> F:
     """The same for a stage that reads its arrays a few times: small ones are not optimised for."""
     return _staged(function, static_argnums, size, UNOPTIMISED)

@@ -70,6 +70,10 @@ def poisson_loss(log_rate: Array, count: Array) -> Array:
     return jnp.exp(log_rate) - count * log_rate
 
 
+def height(loss: Loss, prediction: Array, value: Array) -> Array:
+    return loss(prediction, value)
+
+
 def slope(loss: Loss, prediction: Array, value: Array) -> Array:
     """The derivative in the prediction; if complex, the direction of steepest ascent."""
     return conj(jax.grad(loss)(prediction, value))
@@ -157,6 +161,7 @@ _TAIL = -4.0
 _TERMS = {"float32": 10, "float64": 32}  # of the fraction, for full precision at -4
 
 
+@jax.jit
 def _body(x: Array) -> tuple[Array, Array]:
     """log Phi and the hazard, right of the tail."""
     x = jnp.maximum(x, _TAIL)
@@ -165,6 +170,7 @@ def _body(x: Array) -> tuple[Array, Array]:
     return log_cdf, jnp.exp(-(x**2) / 2 - log_cdf) / math.sqrt(2 * math.pi)
 
 
+@jax.jit
 def _tail_excess(x: Array) -> Array:
     """The hazard plus x, in the tail."""
     t = -jnp.minimum(x, _TAIL)

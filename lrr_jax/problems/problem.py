@@ -170,11 +170,11 @@ class Problem:
 
     def losses(self, predictions: Array) -> Array:
         """Each value's loss, without its weight."""
-        return self._each(self.loss, predictions)
+        return _elementwise(losses.height, self.loss, predictions, self.values)
 
     def loss_slopes(self, predictions: Array) -> Array:
         """Their derivatives."""
-        return self._each(partial(losses.slope, self.loss), predictions)
+        return _elementwise(losses.slope, self.loss, predictions, self.values)
 
     def slopes(self, predictions: Array) -> Array:
         """The derivative of L_N in each prediction."""
@@ -184,14 +184,13 @@ class Problem:
         """The second derivative; where a loss is flat or concave, the secant to the value."""
         if self.is_quadratic:
             return self.scale * self.weights
-        second_derivatives = partial(self._each, partial(losses.second_derivative, self.loss))
-        second, slope = second_derivatives(predictions), self.loss_slopes(predictions)
+        second, slope = self._second_derivatives(predictions), self.loss_slopes(predictions)
         miss = predictions - self.values
         secant = jnp.where(miss == 0, 0, real(slope / miss))
         if not self.is_smooth:
             # Beside a corner, as of the l1 loss, the secant has no bound, and would pin the
             # observation where it is. So misses below the mean count as the mean.
-            corner = ~(abs(second_derivatives(self.values)) > 0)
+            corner = ~(abs(self._second_derivatives(self.values)) > 0)
             least = self._mean(abs(miss))
             near = corner & (abs(miss) < least) & (secant >= 0)
             secant = jnp.where(near, abs(slope) / least, secant)
@@ -218,10 +217,8 @@ class Problem:
         size = abs(objective) + self.norm(self.slopes(predictions) * predictions)
         return ROUNDING * jnp.finfo(self.real_dtype).eps * size
 
-    def _each(self, function: Callable[[Array, Array], Array], predictions: Array) -> Array:
-        for _ in range(self.values.ndim):
-            function = jax.vmap(function)
-        return function(predictions, self.values)
+    def _second_derivatives(self, predictions: Array) -> Array:
+        return _elementwise(losses.second_derivative, self.loss, predictions, self.values)
 
     def _weigh(self, terms: Array) -> Array:
         return jnp.where(self.weights > 0, self.scale * self.weights * terms, 0)
@@ -262,6 +259,16 @@ class Problem:
         change = Factors(factors.u, 2 * move.u) if self.psd else change
         _, product = self.operator.normal(change, curvatures, jnp.zeros_like(curvatures))
         return self.factor_gradient(product, factors)
+
+
+@partial(jax.jit, static_argnums=0)  # so that a long loss is traced once, and not at every use
+def _elementwise(
+    derivative: Callable[[Loss, Array, Array], Array], loss: Loss, predictions: Array, values: Array
+) -> Array:
+    function = partial(derivative, loss)
+    for _ in range(values.ndim):
+        function = jax.vmap(function)  # type: ignore[assignment]
+    return function(predictions, values)
 
 
 @jax.jit

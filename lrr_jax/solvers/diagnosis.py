@@ -29,10 +29,13 @@ def fitted(problem: Problem, predictions: Array) -> Bool[Array, ""]:
     largest = problem.greatest(jnp.where(seen, abs(predictions), 0).max())
     margin = FITTED * default_tolerance(problem.dtype) * largest
     margin = jnp.maximum(margin, jnp.finfo(problem.dtype).eps ** 2)  # for data that are all zero
-    rises = seen
-    for direction in (1, -1, 1j, -1j) if jnp.iscomplexobj(predictions) else (1, -1):
-        rises &= real(problem.loss_slopes(predictions + direction * margin) / direction) > 0
-    return ~problem.greatest((seen & ~rises).any())
+
+    def rises(direction: Array) -> Array:
+        slopes = problem.loss_slopes(predictions + direction * margin)
+        return (~seen | (real(slopes / direction) > 0)).all()
+
+    directions = [1, -1, 1j, -1j] if jnp.iscomplexobj(predictions) else [1, -1]
+    return ~problem.greatest(~lax.map(rises, jnp.array(directions, predictions.dtype)).all())
 
 
 def sharpness(problem: Problem, predictions: Array, tolerance: ArrayLike) -> Array:
@@ -88,5 +91,6 @@ def _separated(problem: Problem, predictions: Array) -> Bool[Array, ""]:
         terms = (flags & (problem.weights > 0)).astype(problem.real_dtype)
         return jnp.vstack(problem.line_sums(terms)) > 0
 
-    change = problem.losses(2 * predictions) - problem.losses(predictions)
+    doubled, here = lax.map(problem.losses, jnp.stack([2 * predictions, predictions]))
+    change = doubled - here
     return (in_each_line(change < 0) & ~in_each_line(~(change <= 0))).any()

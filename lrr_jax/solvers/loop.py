@@ -9,7 +9,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from ..kernels.compiling import brief, compiled
+from ..kernels.compiling import compiled
 from ..problems.arithmetic import ratio
 from ..problems.checks import described, owned, positive_integer
 from ..problems.losses import as_pytree
@@ -17,7 +17,7 @@ from ..problems.problem import Problem
 from .branching import either, in_any_trial
 from .diagnosis import Findings, examine, fitted
 from .forward_only import forward_only
-from .method import Method, S, State
+from .method import Method, S, State, brief_stage
 from .options import Metric, Stopping, checked_stopping
 from .result import History, Result, Status
 from .stopping import Idleness, is_sound, status_of
@@ -32,6 +32,7 @@ class Ending(NamedTuple, Generic[S]):
 
     state: S
     status: Array
+    residual: Array
     history: History
 
 
@@ -114,7 +115,7 @@ def repeat(
     """Apply `method.step` while it has neither converged nor diverged, and `goes_on` holds."""
     problem = lax.stop_gradient(method.problem)  # no status has a derivative
     tolerance = lax.stop_gradient(jnp.asarray(stopping.tolerance, problem.real_dtype))
-    loss_at_zero, _ = _at_zero(problem)
+    loss_at_zero, slope_at_zero = _at_zero(problem)
     ceiling = _BLOWN_UP * jnp.maximum(abs(start.iterate.objective), loss_at_zero)
 
     def running(progress: _Progress[S]) -> Array:
@@ -146,24 +147,23 @@ def repeat(
         end, history = _scan(advance, record, begun, iterations)
     else:
         end, history = forward_only(_scan_while(running, advance, record, begun, iterations))
-    return Ending(end.state, end.status, history)
+    reference = jnp.where(slope_at_zero > 0, slope_at_zero, start.iterate.slope_norm)
+    return Ending(end.state, end.status, ratio(end.state.iterate.slope_norm, reference), history)
 
 
 def judged(method: Method[S], start: S, end: Ending[S]) -> Run[S]:
     """Look at the last iterate for what its stationarity does not show."""
     problem, last = lax.stop_gradient((method.problem, end.state.iterate))
-    _, slope_at_zero = _at_zero(problem)
     findings, status = examine(problem, last.factors, last.predictions), end.status
     if not method.constrained:
         at_rest = (status == int(Status.CONVERGED)) | (status == int(Status.STALLED))
         ran_away = at_rest & (last.ridge == 0).all() & findings.ran_away
         status = jnp.where(ran_away, int(Status.DIVERGED), status)
-    reference = jnp.where(slope_at_zero > 0, slope_at_zero, start.iterate.slope_norm)
     return Run(
         end.state,
         status,
         iterations=end.state.iteration - start.iteration,
-        residual=ratio(end.state.iterate.slope_norm, reference),
+        residual=end.residual,
         history=end.history,
         fitted=(status == int(Status.CONVERGED)) & fitted(problem, last.predictions),
         findings=findings,
@@ -193,7 +193,7 @@ def report(problem: Problem, run: Run[S], spare: int = 0) -> Result:
     )
 
 
-@brief
+@brief_stage
 def result_of(method: Method[S], start: S, end: Ending[S]) -> Result:
     return report(method.problem, judged(method, start, end))
 

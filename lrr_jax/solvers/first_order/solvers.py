@@ -14,6 +14,7 @@ from ...problems.factors import Factors
 from ...problems.losses import as_pytree
 from ...problems.problem import Problem, check_problem
 from ..loop import Ending, repeat, result_of
+from ..method import brief_stage
 from ..options import Metric, Stopping, checked_start, checked_stopping
 from ..result import Result
 from ..sharding import on_mesh, total_size
@@ -257,7 +258,7 @@ def _program(
     return result_of(method, first, _epochs(max_passes, method, first, stopping, metric))
 
 
-@set_up
+@partial(set_up, compile=brief_stage)
 def _begun(
     settings: Settings, key: PRNGKeyArray | None, problem: Problem, start: Factors
 ) -> tuple[Descent, DescentState]:

@@ -18,7 +18,7 @@ from ...problems.problem import Problem
 from ..branching import select, when
 from ..forward_only import forward_only
 from ..loop import Ending, Run, judged, repeat, report
-from ..method import static
+from ..method import brief_stage, static
 from ..options import Metric, Stopping
 from ..result import Result, Status
 from ..units import Units
@@ -107,7 +107,7 @@ class Search:
     def init(self) -> SearchState:
         """The state before the first attempt."""
         shapes = jax.eval_shape(_attempt, self, self.first_tally)
-        blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+        blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes.run)
         return SearchState(blank, self.first_tally)
 
     def step(self, state: SearchState) -> SearchState:
@@ -123,7 +123,7 @@ class Search:
         if is_tracing():
             return self.result(lax.while_loop(lambda x: ~x.finished, self.step, self.init()))
         first = _attempt(self, self.first_tally)
-        state = _compared(self, SearchState(first, self.first_tally), first)
+        state = _compared(self, SearchState(first.run, self.first_tally), first)
         while not state.finished:
             state = self.step(state)
         return self.result(state)
@@ -147,7 +147,12 @@ class Search:
         return self.method(run_key, against_noise=~tally.searching)
 
 
-def _attempt(search: Search, tally: Tally) -> Run[GaussNewtonState]:
+class _Attempt(NamedTuple):
+    run: Run[GaussNewtonState]
+    overfitted: Bool[Array, ""]
+
+
+def _attempt(search: Search, tally: Tally) -> _Attempt:
     options, start = search.options, search.start
     if search.problem.psd and start is None:
         first = _lifted_state(search, tally)
@@ -158,7 +163,7 @@ def _attempt(search: Search, tally: Tally) -> Run[GaussNewtonState]:
     return _judged(search, tally, first, _descended(search, tally, first))
 
 
-@brief
+@brief_stage
 def _restart(search: Search, tally: Tally) -> Factors:
     """Zero for the first attempt and for the one under a ridge, and else random."""
     problem, rank, (key, _) = search.problem, search.options.rank, search.keys(tally.attempts)
@@ -166,7 +171,7 @@ def _restart(search: Search, tally: Tally) -> Factors:
     return when(is_random, lambda _: _random_start(key, problem, rank), problem.zero_factors(rank))
 
 
-@brief
+@brief_stage
 def _first_state(search: Search, tally: Tally, start: Factors | None) -> GaussNewtonState:
     return _remembering(tally, begin(search.method_for(tally), start))
 
@@ -200,21 +205,23 @@ def _descended(search: Search, tally: Tally, first: GaussNewtonState) -> Ending[
     return repeat(options.max_iterations, method, first, stopping, options.metric, goes_on)
 
 
-@brief
+@brief_stage
 def _judged(
     search: Search, tally: Tally, first: GaussNewtonState, ending: Ending[GaussNewtonState]
-) -> Run[GaussNewtonState]:
+) -> _Attempt:
     run = judged(search.method_for(tally), first, ending)
-    return run._replace(history=run.history._replace(passes=tally.passes + run.history.passes))
+    is_guarded = search.options.ridge is None and search.start is None
+    overfitted = is_guarded & tally.searching & _overfitted(search.problem, run)
+    history = run.history._replace(passes=tally.passes + run.history.passes)
+    return _Attempt(run._replace(history=history), overfitted)
 
 
 @brief
-def _compared(search: Search, state: SearchState, new: Run[GaussNewtonState]) -> SearchState:
-    """The state after the attempt `new`. Before the first, any run may stand in for the best."""
+def _compared(search: Search, state: SearchState, attempt: _Attempt) -> SearchState:
+    """The state after this attempt. Before the first, any run may stand in for the best."""
     options, dtype, (old, tally) = search.options, search.problem.real_dtype, state
     is_first, is_last = tally.attempts == 0, ~tally.searching
-    is_guarded = options.ridge is None and search.start is None
-    overfitted = is_guarded & ~is_last & _overfitted(search.problem, new)
+    new, overfitted = attempt
 
     agreement = jnp.where(overfitted & tally.overfitted, _NOISY_AGREEMENT, _AGREEMENT)
     gap = new.state.iterate.objective - old.state.iterate.objective

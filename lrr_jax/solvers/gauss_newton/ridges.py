@@ -1,6 +1,7 @@
 """The ridges that Gauss-Newton chooses, one for each component. `docs/solvers.md` derives them."""
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ...problems.arithmetic import ratio, real
@@ -17,7 +18,8 @@ def unbounded_share(problem: Problem) -> Array:
     if problem.is_quadratic:
         return jnp.zeros((), problem.real_dtype)
     far = jnp.full_like(problem.values, _FAR * (1 + abs(problem.values).max()))
-    bounded = (real(problem.slopes(-far)) < 0) & (real(problem.slopes(far)) > 0)
+    below, above = real(lax.map(problem.slopes, jnp.stack([-far, far])))
+    bounded = (below < 0) & (above > 0)
     return jnp.where(bounded, 0, problem.weights).sum() / problem.weights.sum()
 
 
