@@ -96,8 +96,16 @@ def is_smooth(loss: Any) -> bool:
 
 
 def in_units(loss: Loss, unit: Array, prediction: Array, value: Array) -> Array:
-    """The same loss, of arguments that were divided by `unit`."""
-    return loss(unit * prediction, unit * value)
+    """The same loss, of a prediction that was divided by `unit`.
+
+    The value stays as it was. Scaling it back in a loop would keep XLA from seeing that two uses
+    of the loss are the same.
+    """
+    return loss(unit * prediction, value)
+
+
+def unit_of(loss: Any) -> ArrayLike:
+    return loss.args[1] if loss.func is in_units else 1
 
 
 def sign_loss(link: Link, prediction: Array, sign: Array) -> Array:

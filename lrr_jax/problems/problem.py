@@ -164,6 +164,11 @@ class Problem:
     def is_smooth(self) -> bool:
         return losses.is_smooth(self.loss)
 
+    @property
+    def targets(self) -> Array:
+        """The values, in the units of the predictions."""
+        return self.values / losses.unit_of(self.loss)
+
     def value(self, predictions: Array) -> Array:
         """L_N."""
         return self.total(self._weigh(self.losses(predictions)).sum())
@@ -185,12 +190,12 @@ class Problem:
         if self.is_quadratic:
             return self.scale * self.weights
         second, slope = self._second_derivatives(predictions), self.loss_slopes(predictions)
-        miss = predictions - self.values
+        miss = predictions - self.targets
         secant = jnp.where(miss == 0, 0, real(slope / miss))
         if not self.is_smooth:
             # Beside a corner, as of the l1 loss, the secant has no bound, and would pin the
             # observation where it is. So misses below the mean count as the mean.
-            corner = ~(abs(self._second_derivatives(self.values)) > 0)
+            corner = ~(abs(self._second_derivatives(self.targets)) > 0)
             least = self._mean(abs(miss))
             near = corner & (abs(miss) < least) & (secant >= 0)
             secant = jnp.where(near, abs(slope) / least, secant)

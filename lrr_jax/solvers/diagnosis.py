@@ -54,6 +54,22 @@ def sharpness(problem: Problem, predictions: Array, tolerance: ArrayLike) -> Arr
     return jnp.fmax(problem.total(curvatures.sum()) / problem.total(blunt.sum()), 1)
 
 
+class Misfit(NamedTuple):
+    """What the loss says of some predictions."""
+
+    fitted: Bool[Array, ""]
+    variance: Array  # of the noise, were the misses noise
+    separated: Bool[Array, ""]
+
+
+def misfit_of(problem: Problem, predictions: Array) -> Misfit:
+    curvatures, slopes = problem.curvatures(predictions), problem.slopes(predictions)
+    variance = problem.total(ratio(square(slopes), curvatures).sum())
+    variance /= problem.total(curvatures.sum())
+    separated = jnp.array(False) if problem.is_quadratic else _separated(problem, predictions)
+    return Misfit(fitted(problem, predictions), variance, separated)
+
+
 class Findings(NamedTuple):
     ran_away: Bool[Array, ""]  # the factors have grown where no observation holds them
     rank: Array  # which a spare component does not raise if it has vanished
@@ -61,27 +77,22 @@ class Findings(NamedTuple):
     hidden_cols: Bool[Array, " d2"]
 
 
-def examine(problem: Problem, factors: Factors, predictions: Array) -> Findings:
+def examine(problem: Problem, factors: Factors, misfit: Misfit) -> Findings:
     """Look for a large unseen part of the matrix, and for an unseen component of any size."""
     matrix = spectrum(factors)
     size = jnp.linalg.norm(matrix.values)
     dtype = problem.real_dtype
     kept = (matrix.values > _VANISHED[dtype.name] * matrix.values[0]).astype(dtype)
-    curvatures, slopes = problem.curvatures(predictions), problem.slopes(predictions)
-    variance = problem.total(ratio(square(slopes), curvatures).sum())
-    variance /= problem.total(curvatures.sum())
-    noise = _NOISE_FITS * variance * sum(d**0.5 for d in problem.shape) ** 2
+    noise = _NOISE_FITS * misfit.variance * sum(d**0.5 for d in problem.shape) ** 2
     searches = (
         jnp.stack([ratio(matrix.values, size), kept]),
         jnp.array([_RUNAWAY, _HIDDEN], dtype),
         jnp.array([ratio(noise, size**2), 0], dtype),
     )
     (away, hidden), (_, core) = lax.map(lambda x: unseen_part(problem, matrix, *x), searches)
-    if not problem.is_quadratic:
-        away |= _separated(problem, predictions)
     energies = (square(x).sum(1) for x in (matrix.left @ core, matrix.right @ dagger(core)))
     rows, cols = (hidden & (energy > _INVOLVED * energy.max()) for energy in energies)
-    return Findings(away, kept.sum().astype(jnp.int32), rows, cols)
+    return Findings(away | misfit.separated, kept.sum().astype(jnp.int32), rows, cols)
 
 
 def _separated(problem: Problem, predictions: Array) -> Bool[Array, ""]:

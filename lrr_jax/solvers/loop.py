@@ -9,15 +9,15 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from ..kernels.compiling import compiled
+from ..kernels.compiling import brief, compiled
 from ..problems.arithmetic import ratio
 from ..problems.checks import described, owned, positive_integer
 from ..problems.losses import as_pytree
 from ..problems.problem import Problem
 from .branching import either, in_any_trial
-from .diagnosis import Findings, examine, fitted
+from .diagnosis import Findings, Misfit, examine, misfit_of
 from .forward_only import forward_only
-from .method import Method, S, State, brief_stage
+from .method import Method, S, State
 from .options import Metric, Stopping, checked_stopping
 from .result import History, Result, Status
 from .stopping import Idleness, is_sound, status_of
@@ -34,6 +34,7 @@ class Ending(NamedTuple, Generic[S]):
     status: Array
     residual: Array
     history: History
+    misfit: Misfit
 
 
 class Run(NamedTuple, Generic[S]):
@@ -148,13 +149,15 @@ def repeat(
     else:
         end, history = forward_only(_scan_while(running, advance, record, begun, iterations))
     reference = jnp.where(slope_at_zero > 0, slope_at_zero, start.iterate.slope_norm)
-    return Ending(end.state, end.status, ratio(end.state.iterate.slope_norm, reference), history)
+    last = end.state.iterate
+    misfit = misfit_of(problem, lax.stop_gradient(last.predictions))
+    return Ending(end.state, end.status, ratio(last.slope_norm, reference), history, misfit)
 
 
 def judged(method: Method[S], start: S, end: Ending[S]) -> Run[S]:
     """Look at the last iterate for what its stationarity does not show."""
     problem, last = lax.stop_gradient((method.problem, end.state.iterate))
-    findings, status = examine(problem, last.factors, last.predictions), end.status
+    findings, status = examine(problem, last.factors, end.misfit), end.status
     if not method.constrained:
         at_rest = (status == int(Status.CONVERGED)) | (status == int(Status.STALLED))
         ran_away = at_rest & (last.ridge == 0).all() & findings.ran_away
@@ -165,7 +168,7 @@ def judged(method: Method[S], start: S, end: Ending[S]) -> Run[S]:
         iterations=end.state.iteration - start.iteration,
         residual=end.residual,
         history=end.history,
-        fitted=(status == int(Status.CONVERGED)) & fitted(problem, last.predictions),
+        fitted=(status == int(Status.CONVERGED)) & end.misfit.fitted,
         findings=findings,
     )
 
@@ -193,7 +196,7 @@ def report(problem: Problem, run: Run[S], spare: int = 0) -> Result:
     )
 
 
-@brief_stage
+@brief
 def result_of(method: Method[S], start: S, end: Ending[S]) -> Result:
     return report(method.problem, judged(method, start, end))
 

@@ -59,11 +59,10 @@ def units_of(problem: Problem) -> Units:
 def in_units(problem: Problem, units: Units) -> Problem:
     unit = units.factor**2
     if problem.is_quadratic:
-        loss, scale = problem.loss, problem.scale / units.curvature
-    else:
-        loss = Partial(losses.in_units, problem.loss, unit)
-        scale = problem.scale / units.ridge / unit
-    return dataclasses.replace(problem, values=problem.values / unit, loss=loss, scale=scale)
+        scale = problem.scale / units.curvature
+        return dataclasses.replace(problem, values=problem.values / unit, scale=scale)
+    loss = Partial(losses.in_units, problem.loss, unit)
+    return dataclasses.replace(problem, loss=loss, scale=problem.scale / units.ridge / unit)
 
 
 def _nearest_power(base: float, size: Array) -> Array:

@@ -160,7 +160,7 @@ def _attempt(search: Search, tally: Tally) -> _Attempt:
         if options.max_attempts > 1 and (is_tracing() or int(tally.attempts) > 0):
             start = _restart(search, tally)
         first = _first_state(search, tally, start)
-    return _judged(search, tally, first, _descended(search, tally, first))
+    return _judged(search, tally, first, *_descended(search, tally, first))
 
 
 @brief_stage
@@ -189,7 +189,10 @@ def _remembering(tally: Tally, first: GaussNewtonState) -> GaussNewtonState:
 
 
 @compiled
-def _descended(search: Search, tally: Tally, first: GaussNewtonState) -> Ending[GaussNewtonState]:
+def _descended(
+    search: Search, tally: Tally, first: GaussNewtonState
+) -> tuple[Ending[GaussNewtonState], Bool[Array, ""]]:
+    """The loop, and whether its weakest component may be a fit to noise."""
     method, options, dtype = search.method_for(tally), search.options, search.problem.real_dtype
     budget = jnp.asarray(options.max_passes, dtype) - tally.passes
     if options.max_attempts > 1:
@@ -202,16 +205,22 @@ def _descended(search: Search, tally: Tally, first: GaussNewtonState) -> Ending[
     floor = _CHOSEN_TOLERANCE * jnp.where(method.against_noise, one, method.unbounded)
     tolerance = jnp.maximum(one * options.stopping.tolerance, floor)
     stopping = options.stopping._replace(tolerance=tolerance)
-    return repeat(options.max_iterations, method, first, stopping, options.metric, goes_on)
+    end = repeat(options.max_iterations, method, first, stopping, options.metric, goes_on)
+    last = end.state
+    return end, within_noise(search.problem, last.iterate.predictions, last.weakest, options.rank)
 
 
-@brief_stage
+@brief
 def _judged(
-    search: Search, tally: Tally, first: GaussNewtonState, ending: Ending[GaussNewtonState]
+    search: Search,
+    tally: Tally,
+    first: GaussNewtonState,
+    ending: Ending[GaussNewtonState],
+    noisy: Array,
 ) -> _Attempt:
     run = judged(search.method_for(tally), first, ending)
     is_guarded = search.options.ridge is None and search.start is None
-    overfitted = is_guarded & tally.searching & _overfitted(search.problem, run)
+    overfitted = is_guarded & tally.searching & _overfitted(search.problem, run, noisy)
     history = run.history._replace(passes=tally.passes + run.history.passes)
     return _Attempt(run._replace(history=history), overfitted)
 
@@ -265,11 +274,9 @@ def _reported(search: Search, state: SearchState) -> Result:
     return forward_only(result)
 
 
-def _overfitted(problem: Problem, run: Run[GaussNewtonState]) -> Array:
+def _overfitted(problem: Problem, run: Run[GaussNewtonState], noisy: Array) -> Array:
     """Whether a run without a ridge has fitted noise, or was free to."""
-    iterate = run.state.iterate
-    rank = iterate.factors.u.shape[1]
-    noisy = within_noise(problem, iterate.predictions, run.state.weakest, rank)
+    rank = run.state.iterate.factors.u.shape[1]
     too_few = problem.count < float(problem.unknowns(rank))
     ran_away = run.status == int(Status.DIVERGED)
     return (run.status != int(Status.INVALID_INPUT)) & (ran_away | (noisy & ~run.fitted) | too_few)

@@ -17,7 +17,7 @@ def unbounded_share(problem: Problem) -> Array:
     """The share of observations whose loss falls for ever in one direction, as a sign's does."""
     if problem.is_quadratic:
         return jnp.zeros((), problem.real_dtype)
-    far = jnp.full_like(problem.values, _FAR * (1 + abs(problem.values).max()))
+    far = jnp.full_like(problem.values, _FAR * (1 + abs(problem.targets).max()))
     below, above = real(lax.map(problem.slopes, jnp.stack([-far, far])))
     bounded = (below < 0) & (above > 0)
     return jnp.where(bounded, 0, problem.weights).sum() / problem.weights.sum()
