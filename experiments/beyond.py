@@ -52,7 +52,7 @@ def phase() -> dict[str, Any]:
         found = np.asarray(result.factors.u)
         return applications.aligned_error(found, signal), float(result.passes), seconds
 
-    ratios = {"real": (2, 1.75, 1.625, 1.5, 1.375), "complex": (4, 3, 2.75, 2.625, 2.5)}
+    ratios = {"real": (2, 1.875, 1.75, 1.5), "complex": (4, 3, 2.5, 2.375, 2.25)}
     cases: dict[str, Iterable[Trial]] = {
         f"{kind}, {ratio}n intensities": map(partial(trial, ratio, kind == "complex"), SEEDS)
         for kind in ratios
@@ -101,13 +101,14 @@ def outliers() -> dict[str, Any]:
 
 def video() -> dict[str, Any]:
     frames = scipy.io.loadmat(data("escalator.mat"))["X"].astype(float)
-    problem = lrr.completion(*np.indices(frames.shape).reshape(2, -1), frames.ravel(), frames.shape)
+    rows, cols = np.indices(frames.shape).reshape(2, -1)
+    problem = lrr.completion(rows, cols, frames.ravel(), frames.shape)
     found = {}
     for rank in (1, 2, 3):
         result, seconds = timed(lrr.solve, 0, problem, rank, robust=True)
-        found[str(rank)] = [float(np.mean(result.outliers)), seconds]
-    rows = [[rank, f"{share:.1%}", f"{seconds:.0f} s"] for rank, (share, seconds) in found.items()]
-    table = records.table(["rank", "set aside", "time, with compilation"], rows)
+        found[str(rank)] = [float(np.asarray(result.outliers).mean()), seconds]
+    lines = [[rank, f"{share:.1%}", f"{seconds:.0f} s"] for rank, (share, seconds) in found.items()]
+    table = records.table(["rank", "set aside", "time, with compilation"], lines)
     records.publish(records.DOCS / "outliers.md", "video", table)
     return found
 

@@ -13,7 +13,6 @@ import optax
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
-from .kernels.compiling import compiled, set_up
 from .problems.checks import check_key
 from .problems.problem import Problem, check_problem
 from .solvers.first_order import descent, gradients
@@ -27,6 +26,7 @@ from .solvers.gauss_newton.attempt import GaussNewton
 from .solvers.gauss_newton.restarts import Search
 from .solvers.loop import run
 from .solvers.method import State
+from .solvers.stages import compiled, set_up
 from .solvers.variational import inference
 from .solvers.variational.inference import Variational
 

@@ -1,6 +1,7 @@
 """Errors between two matrices. If both are factored, neither is formed."""
 
 import math
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from ..kernels.compiling import brief
+from ..kernels.compiling import Effort, effort_for, jit_with
 from ..kernels.precision import full_precision
 from ..problems.arithmetic import complex_dtype, dagger, ratio, square
 from ..problems.decompositions import safe_sqrt, svd, triangle
@@ -81,7 +82,11 @@ def relative_error(estimate: Matrix, truth: Matrix) -> Float[Array, ""]:
     return _relative_error(estimate, truth)
 
 
-@brief
+def _effort(*matrices: Any) -> Effort:
+    return effort_for(sum(getattr(x, "size", 1) for x in jax.tree.leaves(matrices)))
+
+
+@partial(jit_with, _effort)
 def _relative_error(estimate: Matrix, truth: Matrix) -> Float[Array, ""]:
     estimate, truth = _paired(estimate, truth)
     return ratio(_error(estimate, truth), frobenius(truth))

@@ -1,13 +1,8 @@
-"""`jax.jit` as the library uses it.
-
-A solver is a few stages: its set-up, its loop and its report. Inside a caller's `jit` or `vmap`
-they are one program. Called directly, each is a program of its own. Then only the loop waits for
-LLVM's optimiser, and a stage that is never reached is never compiled.
-"""
+"""`jax.jit`, with as much effort as a program is worth."""
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from enum import Enum
 from typing import Any, TypeVar, cast
 
 import jax
@@ -15,87 +10,72 @@ from jax.sharding import PartitionSpec
 
 from .fork import refuse_if_forked
 from .precision import full_precision
-from .runtime import FULL, LIGHT, UNOPTIMISED, compiler_options, is_tracing
+from .runtime import is_tracing
 
-F = TypeVar("F", bound=Callable[..., Any])  # called with positional arguments only
+F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 
-# Numbers in a stage's largest array. Up to here the optimiser would save a few milliseconds in
-# each call, and take about a second.
-_SMALL = 100_000
+# Numbers in a program's largest array. Up to here, LLVM's optimiser would save a few milliseconds
+# in each call of a program that has no long loop, and take about a second.
+SMALL = 100_000
 
 
-def compiled(function: F, static_argnums: tuple[int, ...] = ()) -> F:
-    """`function` under `jit`, with its matrix products in full precision."""
-    return _staged(function, static_argnums, largest, LIGHT)
+class Effort(Enum):
+    """That of XLA on a CPU. A number is a level of LLVM's optimiser."""
+
+    NONE = 0  # a third of the wait; XLA's loops then run at a third of the speed, the C++ as ever
+    LIGHT = 1  # as good as the next on short arrays
+    FULL = 3
+    DEFAULT = None  # with XLA's newer code generator: twice the wait, but faster logarithms
 
 
-def largest(*args: Any) -> int:
-    return max(getattr(x, "size", 0) for x in jax.tree.leaves(args))
+def effort_for(size: int, if_small: Effort = Effort.NONE) -> Effort:
+    return if_small if size <= SMALL else Effort.FULL
 
 
-def brief(
-    function: F, static_argnums: tuple[int, ...] = (), size: Callable[..., int] = largest
-) -> F:
-    """The same for a stage that reads its arrays a few times: small ones are not optimised for."""
-    return _staged(function, static_argnums, size, UNOPTIMISED)
+def compiler_options(effort: Effort) -> dict[str, Any]:
+    if effort is Effort.DEFAULT or jax.default_backend() != "cpu":
+        return {}
+    options = _older_generator() | {"xla_backend_optimization_level": effort.value}
+    if effort is Effort.NONE:  # too little work to share among threads
+        options["xla_cpu_parallel_codegen_split_count"] = 1
+    return options
 
 
-def _staged(
-    function: F, static_argnums: tuple[int, ...], size: Callable[..., int], if_small: int
-) -> F:
+@functools.cache
+def _older_generator() -> dict[str, Any]:
+    """The option for it, if this version of XLA still has it."""
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
+def jit_with(effort: Callable[..., Effort], function: F, static_argnums: tuple[int, ...] = ()) -> F:
+    """`function` under `jit`, with its matrix products in full precision.
+
+    Both it and `effort` get the positional arguments of each call.
+    """
+
     @full_precision
     @functools.wraps(function)
-    def stage(*args: Any) -> Any:
+    def program(*args: Any) -> Any:
         return function(*(x if i in static_argnums else whole(x) for i, x in enumerate(args)))
 
-    jit = functools.partial(jax.jit, stage, static_argnums=static_argnums)
+    jit = functools.partial(jax.jit, program, static_argnums=static_argnums)
     nested = jit()
 
     @functools.cache
-    def outermost(level: int) -> Callable[..., Any]:
+    def outermost(chosen: Effort) -> Callable[..., Any]:
         """JAX takes options for the compiler only outside any transformation."""
-        return jit(compiler_options=compiler_options(level))
+        return jit(compiler_options=compiler_options(chosen))
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
         refuse_if_forked()
-        if is_tracing():
-            return nested(*args)
-        level = if_small if size(*args) <= _SMALL else FULL
-        return outermost(level)(*args)
-
-    return cast(F, call)
-
-
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class _Recipe:
-    """How to put a result together from a program's outputs and its arguments."""
-
-    structure: Any
-    sources: tuple[int | None, ...]  # for each leaf, the argument's leaf that it is, if any
-
-
-def set_up(function: F, compile: Callable[[Any], Any] = brief) -> F:
-    """A stage that hands on large arrays that it was given, of which `jit` would make copies."""
-
-    @functools.wraps(function)
-    def without_arguments(*args: Any) -> tuple[list[Any], _Recipe]:
-        given = {id(x): i for i, x in enumerate(jax.tree.leaves(args)) if x.size > _SMALL}
-        leaves, structure = jax.tree.flatten(function(*args))
-        sources = tuple(given.get(id(x)) for x in leaves)
-        return [x for x in leaves if id(x) not in given], _Recipe(structure, sources)
-
-    program = compile(without_arguments)
-
-    @functools.wraps(function)
-    def call(*args: Any) -> Any:
-        outputs, recipe = program(*args)
-        new, given = iter(outputs), jax.tree.leaves(args)
-        return recipe.structure.unflatten(
-            next(new) if i is None else given[i] for i in recipe.sources
-        )
+        return (nested if is_tracing() else outermost(effort(*args)))(*args)
 
     return cast(F, call)
 

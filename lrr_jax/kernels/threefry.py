@@ -70,7 +70,7 @@ def quick_key(key: PRNGKeyArray) -> PRNGKeyArray:
     is_default = jax.random.key_impl(key) == "threefry2x32" and jax.threefry_partitionable.value
     if not is_default or library() is None:
         return key
-    return jax.random.wrap_key_data(jax.random.key_data(key), impl=_QUICK)  # type: ignore[arg-type]
+    return jax.random.wrap_key_data(jax.random.key_data(key), impl=_QUICK)
 
 
 def plain_key(key: PRNGKeyArray, like: PRNGKeyArray) -> PRNGKeyArray:

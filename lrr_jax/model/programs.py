@@ -11,6 +11,7 @@ import numpy as np
 
 from .. import kernels
 from ..kernels import runtime
+from ..kernels.compiling import Effort, compiler_options
 from ..problems.problem import Problem
 from ..solvers.variational.first_state import begin
 from ..solvers.variational.posterior import Posterior
@@ -85,8 +86,7 @@ def _compile(sizes: Sizes, settings: runtime.Settings) -> Programs:
             with tracing:  # one at a time, so that `begin` is traced once
                 lowered = function.lower(*operands())
             is_light = not optimise and kernels.backend() == "native"
-            level = runtime.UNOPTIMISED if is_light else runtime.FULL
-            return lowered.compile(runtime.compiler_options(level))
+            return lowered.compile(compiler_options(Effort.NONE if is_light else Effort.FULL))
 
     pool, tracing = ThreadPoolExecutor(2), threading.Lock()
     in_place = jax.jit(advance, donate_argnums=0)

@@ -272,7 +272,7 @@ def _elementwise(
 ) -> Array:
     function = partial(derivative, loss)
     for _ in range(values.ndim):
-        function = jax.vmap(function)  # type: ignore[assignment]
+        function = jax.vmap(function)
     return function(predictions, values)
 
 

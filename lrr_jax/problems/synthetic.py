@@ -1,6 +1,7 @@
 """The random problems of Section 6. Each generator returns `(problem, truth)`."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
 from ..kernels import lapack, quick_key, sense
-from ..kernels.compiling import brief
+from ..kernels.compiling import F, effort_for, jit_with
 from .arithmetic import conj, real, square
 from .checks import check_key, check_rank, check_shape, numeric, owned, positive_integer, require
 from .factors import Factors, balanced, largest_entry
@@ -149,7 +150,12 @@ def _checked_condition(number: ArrayLike | None) -> ArrayLike | None:
     return number
 
 
-@partial(brief, static_argnums=(0,), size=lambda wanted, *_: wanted.size * math.prod(wanted.shape))
+def _generator(work: Callable[[_Wanted], int]) -> Callable[[F], F]:
+    """Compiles a function whose first argument says what to draw, and so how much `work` it is."""
+    return partial(jit_with, lambda wanted, *_: effort_for(work(wanted)), static_argnums=(0,))
+
+
+@_generator(lambda wanted: wanted.size * math.prod(wanted.shape))
 def _draw_sensing(
     wanted: _Wanted,
     key: PRNGKeyArray,
@@ -169,7 +175,7 @@ def _draw_sensing(
     return design, _noisy(noise_key, clean, noise), truth
 
 
-@partial(brief, static_argnums=(0,), size=lambda wanted, *_: wanted.size * wanted.rank)
+@_generator(lambda wanted: wanted.size * wanted.rank)
 def _draw_completion(
     wanted: _Wanted, key: PRNGKeyArray, noise: ArrayLike, condition_number: ArrayLike | None
 ) -> tuple[Array, Array, Array, Factors]:
@@ -179,7 +185,7 @@ def _draw_completion(
     return rows, cols, _noisy(noise_key, clean, noise), truth
 
 
-@partial(brief, static_argnums=(0,), size=lambda wanted, *_: math.prod(wanted.shape))
+@_generator(lambda wanted: math.prod(wanted.shape))
 def _draw_signs(
     wanted: _Wanted,
     key: PRNGKeyArray,

@@ -9,7 +9,6 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from ..kernels.compiling import brief, compiled
 from ..problems.arithmetic import ratio
 from ..problems.checks import described, owned, positive_integer
 from ..problems.losses import as_pytree
@@ -20,6 +19,7 @@ from .forward_only import forward_only
 from .method import Method, S, State
 from .options import Metric, Stopping, checked_stopping
 from .result import History, Result, Status
+from .stages import descending, reporting
 from .stopping import Idleness, is_sound, status_of
 
 T = TypeVar("T")
@@ -196,12 +196,12 @@ def report(problem: Problem, run: Run[S], spare: int = 0) -> Result:
     )
 
 
-@brief
+@reporting
 def result_of(method: Method[S], start: S, end: Ending[S]) -> Result:
     return report(method.problem, judged(method, start, end))
 
 
-_repeat = compiled(repeat, static_argnums=(0,))
+_repeat = descending(repeat, static_argnums=(0,))
 
 
 def _at_zero(problem: Problem) -> Array:

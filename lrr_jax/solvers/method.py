@@ -7,28 +7,14 @@ from typing import Any, NamedTuple, Protocol, Self, TypeVar
 import jax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from ..kernels.compiling import F, brief, largest
 from ..problems.factors import Factors
 from ..problems.problem import Problem
 from .units import Units
-
-_LOSS_WORK = 50  # a loss with logarithms or exponentials takes as long as this many squares
 
 
 def static(**options: Any) -> Any:
     """A field of a registered dataclass that shapes the program, and is not traced."""
     return field(metadata={"static": True}, **options)
-
-
-def brief_stage(function: F, static_argnums: tuple[int, ...] = ()) -> F:
-    """`brief`, for a stage that evaluates the loss of a problem among its arguments."""
-    return brief(function, static_argnums, _work)
-
-
-def _work(*args: Any) -> int:
-    nodes = jax.tree.leaves(args, is_leaf=lambda x: isinstance(x, Problem))
-    problem = next(x for x in nodes if isinstance(x, Problem))
-    return max(largest(args), 0 if problem.is_quadratic else _LOSS_WORK * problem.values.size)
 
 
 class Iterate(NamedTuple):

@@ -9,13 +9,13 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ...kernels import plain_key, quick_key
-from ...kernels.compiling import compiled
 from ...problems.factors import Factors, inner
 from ...problems.problem import Problem
 from ..branching import either, when
 from ..loop import check_state
-from ..method import State, brief_stage, static
+from ..method import State, static
 from ..options import checked_start
+from ..stages import brief, descending
 from ..units import Units, normalised
 from .batches import FiniteSum, draw, shuffle
 from .estimator import Estimator, Memory
@@ -187,4 +187,4 @@ def _advance(method: Descent, state: DescentState) -> DescentState:
     )
 
 
-_init, _step = brief_stage(begin), compiled(_advance)
+_init, _step = brief(begin), descending(_advance)

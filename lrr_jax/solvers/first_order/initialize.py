@@ -12,7 +12,6 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact, Int
 
-from ...kernels.compiling import compiled
 from ...problems.arithmetic import dot, ratio, square
 from ...problems.checks import check_rank, owned, positive, positive_integer
 from ...problems.decompositions import safe_sqrt
@@ -20,8 +19,9 @@ from ...problems.factors import Factors
 from ...problems.interface import Dense
 from ...problems.problem import Problem, check_problem
 from ..branching import select
-from ..method import brief_stage, static
+from ..method import static
 from ..sharding import on_mesh
+from ..stages import brief, compiled
 from ..units import Units, normalised
 from .truncation import first_basis, truncate
 
@@ -162,7 +162,7 @@ def bind(rank: int, problem: Problem, step_size: ArrayLike | None) -> Initializa
     return Initialization(*normalised(problem), step_size, rank)
 
 
-@partial(brief_stage, static_argnums=(0, 1))
+@partial(brief, static_argnums=(0, 1))
 def _program(rank: int, steps: int, problem: Problem, step_size: ArrayLike | None) -> Factors:
     method = bind(rank, problem, step_size)
     last = lax.fori_loop(1, steps, lambda _, state: method.step(state), method.init())

@@ -8,16 +8,15 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
-from ...kernels.compiling import compiled, set_up
 from ...problems.checks import check_key, positive
 from ...problems.factors import Factors
 from ...problems.losses import as_pytree
 from ...problems.problem import Problem, check_problem
 from ..loop import Ending, repeat, result_of
-from ..method import brief_stage
 from ..options import Metric, Stopping, checked_start, checked_stopping
 from ..result import Result
 from ..sharding import on_mesh, total_size
+from ..stages import descending, set_up
 from . import gradients
 from .descent import Descent, DescentState, Settings, begin, bind
 from .estimator import Estimator
@@ -258,7 +257,7 @@ def _program(
     return result_of(method, first, _epochs(max_passes, method, first, stopping, metric))
 
 
-@partial(set_up, compile=brief_stage)
+@set_up
 def _begun(
     settings: Settings, key: PRNGKeyArray | None, problem: Problem, start: Factors
 ) -> tuple[Descent, DescentState]:
@@ -266,7 +265,7 @@ def _begun(
     return method, begin(method, start)
 
 
-@partial(compiled, static_argnums=(0,))
+@partial(descending, static_argnums=(0,))
 def _epochs(
     max_passes: float,
     method: Descent,

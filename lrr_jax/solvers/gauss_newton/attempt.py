@@ -8,7 +8,6 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ...kernels import quick_key
-from ...kernels.compiling import compiled
 from ...problems.arithmetic import ratio
 from ...problems.factors import Factors, balanced, column_sizes, inner
 from ...problems.problem import Problem
@@ -16,6 +15,7 @@ from ..branching import select, when
 from ..loop import check_state
 from ..method import Iterate, State, static
 from ..options import checked_start
+from ..stages import compiled
 from ..units import Units
 from .damped_step import Step, damped_step
 from .growth import new_component

@@ -11,16 +11,16 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ...kernels import plain_key, quick_key
-from ...kernels.compiling import brief, compiled
 from ...kernels.runtime import is_tracing
 from ...problems.factors import Factors, balanced
 from ...problems.problem import Problem
 from ..branching import select, when
 from ..forward_only import forward_only
 from ..loop import Ending, Run, judged, repeat, report
-from ..method import brief_stage, static
+from ..method import static
 from ..options import Metric, Stopping
 from ..result import Result, Status
+from ..stages import brief, compiled, reporting
 from ..units import Units
 from .attempt import GaussNewton, GaussNewtonState, begin
 from .damped_step import longer_side, resolved
@@ -163,7 +163,7 @@ def _attempt(search: Search, tally: Tally) -> _Attempt:
     return _judged(search, tally, first, *_descended(search, tally, first))
 
 
-@brief_stage
+@brief
 def _restart(search: Search, tally: Tally) -> Factors:
     """Zero for the first attempt and for the one under a ridge, and else random."""
     problem, rank, (key, _) = search.problem, search.options.rank, search.keys(tally.attempts)
@@ -171,7 +171,7 @@ def _restart(search: Search, tally: Tally) -> Factors:
     return when(is_random, lambda _: _random_start(key, problem, rank), problem.zero_factors(rank))
 
 
-@brief_stage
+@brief
 def _first_state(search: Search, tally: Tally, start: Factors | None) -> GaussNewtonState:
     return _remembering(tally, begin(search.method_for(tally), start))
 
@@ -210,7 +210,7 @@ def _descended(
     return end, within_noise(search.problem, last.iterate.predictions, last.weakest, options.rank)
 
 
-@brief
+@reporting
 def _judged(
     search: Search,
     tally: Tally,
@@ -225,7 +225,7 @@ def _judged(
     return _Attempt(run._replace(history=history), overfitted)
 
 
-@brief
+@reporting
 def _compared(search: Search, state: SearchState, attempt: _Attempt) -> SearchState:
     """The state after this attempt. Before the first, any run may stand in for the best."""
     options, dtype, (old, tally) = search.options, search.problem.real_dtype, state
@@ -257,7 +257,7 @@ def _compared(search: Search, state: SearchState, attempt: _Attempt) -> SearchSt
     return SearchState(best, tally)
 
 
-@brief
+@reporting
 def _reported(search: Search, state: SearchState) -> Result:
     # Any r values of a row can be fitted, so only one more shows that they are right.
     spare = int(search.options.robust)

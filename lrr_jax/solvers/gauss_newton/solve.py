@@ -8,7 +8,6 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
 
-from ...kernels.compiling import compiled, set_up
 from ...problems.checks import (
     check_key,
     check_rank,
@@ -23,6 +22,7 @@ from ...problems.losses import as_pytree
 from ...problems.problem import Problem
 from ..options import Metric, checked_start, checked_stopping
 from ..result import Result
+from ..stages import compiled, set_up
 from ..units import normalised
 from .attempt import checked_rank
 from .outliers import find_outliers, without
@@ -179,7 +179,7 @@ def bind(
     return _bound(problem, key, start, options, outliers, passes)
 
 
-@partial(set_up, compile=compiled)
+@partial(set_up, stage=compiled)
 def _screened(
     key: PRNGKeyArray, problem: Problem, options: SearchOptions
 ) -> tuple[Problem, Array, Array]:

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ...kernels.compiling import compiled, whole
+from ...kernels.compiling import whole
 from ...kernels.fork import refuse_if_forked
 from ...problems.checks import check_key, check_rank, owned, positive
 from ...problems.problem import Problem, check_problem
 from ..result import Status
+from ..stages import compiled
 from .cells import cells_of
 from .first_state import begin
 from .posterior import Posterior
