@@ -1,6 +1,7 @@
 """`jax.jit`, with as much effort as a program is worth."""
 
 import functools
+import os
 from collections.abc import Callable
 from enum import Enum
 from typing import Any, TypeVar, cast
@@ -34,12 +35,14 @@ def effort_for(size: int, if_small: Effort = Effort.NONE) -> Effort:
 
 
 def compiler_options(effort: Effort) -> dict[str, Any]:
+    """Without those that the user has set in `XLA_FLAGS`, which they would override."""
     if effort is Effort.DEFAULT or jax.default_backend() != "cpu":
         return {}
     options = _older_generator() | {"xla_backend_optimization_level": effort.value}
     if effort is Effort.NONE:  # too little work to share among threads
         options["xla_cpu_parallel_codegen_split_count"] = 1
-    return options
+    flags = os.environ.get("XLA_FLAGS", "")
+    return {name: value for name, value in options.items() if name not in flags}
 
 
 @functools.cache
