@@ -6,7 +6,7 @@ pytree whose `init` and `step` are compiled. With the same key and options, the 
 the solver takes.
 """
 
-from typing import Any, Literal
+from typing import Any
 
 import jax.numpy as jnp
 import optax
@@ -14,13 +14,18 @@ from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
 from .problems.checks import check_key
-from .problems.problem import Problem, check_problem
+from .problems.problem import Problem
 from .solvers.first_order import descent, gradients
 from .solvers.first_order import initialize as algorithm_2
 from .solvers.first_order.descent import Descent
 from .solvers.first_order.estimator import Estimator
 from .solvers.first_order.initialize import Initialization
-from .solvers.first_order.settings import descent_settings, optimizer_settings
+from .solvers.first_order.settings import (
+    descent_settings,
+    optimizer_settings,
+    scope_of,
+    svrg_estimator,
+)
 from .solvers.gauss_newton import solve as restarted
 from .solvers.gauss_newton.attempt import GaussNewton
 from .solvers.gauss_newton.restarts import Search
@@ -51,31 +56,32 @@ def svrg(
     key: PRNGKeyArray,
     problem: Problem,
     *,
-    correction: Literal["paper", "snapshot"] = "paper",
+    correction: gradients.Correction | None = None,
     **options: Any,
 ) -> Descent:
     """Algorithm 1. `init(start)` gives a `State`, and `step(state)` takes one epoch."""
-    return descend(key, problem, gradients.svrg(correction), **options)
+    estimator = svrg_estimator(scope_of(problem), correction, options.get("step_size"))
+    return descend(key, problem, estimator, **options)
 
 
 def descend(key: PRNGKeyArray, problem: Problem, estimator: Estimator, **options: Any) -> Descent:
     """The same with any gradient estimator."""
-    key, size = check_key(key), check_problem(problem).size
-    return _descent(descent_settings(size, problem.shape, estimator, **options), key, problem)
+    key, scope = check_key(key), scope_of(problem)
+    return _descent(descent_settings(scope, estimator, **options), key, problem)
 
 
 def gradient_descent(problem: Problem, **options: Any) -> Descent:
     """`init(start)` gives a `State`, and `step(state)` takes one step."""
-    size, estimator = check_problem(problem).size, gradients.full_gradient()
-    return _descent(descent_settings(size, problem.shape, estimator, **options), None, problem)
+    scope, estimator = scope_of(problem), gradients.full_gradient()
+    return _descent(descent_settings(scope, estimator, **options), None, problem)
 
 
 def minimize(
     key: PRNGKeyArray, problem: Problem, optimizer: optax.GradientTransformation, **options: Any
 ) -> Descent:
     """An optax optimizer. `init(start)` gives a `State`, and `step(state)` takes one epoch."""
-    key, size = check_key(key), check_problem(problem).size
-    return _descent(optimizer_settings(size, problem.shape, optimizer, **options), key, problem)
+    key, scope = check_key(key), scope_of(problem)
+    return _descent(optimizer_settings(scope, optimizer, **options), key, problem)
 
 
 def initialize(

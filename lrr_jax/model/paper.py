@@ -41,6 +41,7 @@ def refit_by_svrg(found: Found, options: Options) -> Found:
             rest,
             initialize(rest, found.rank),
             batch_size=rest.size // _BATCHES,
+            correction="paper",
             ridge=ridge,
             precondition=True,
             max_passes=_PASSES_A_SWEEP * options.max_sweeps,

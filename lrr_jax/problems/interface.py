@@ -13,6 +13,8 @@ from .factors import THIN, Factors
 Pick = Callable[[Array], Array]  # takes some observations from an array with a row for each
 Reduce = Callable[[Array], Array]  # over the devices that share the observations
 
+STEP_WORK = 30_000  # multiply-adds that take as long as XLA needs to go through one inner step
+
 
 class Matrix(Protocol):
     """A d1 x d2 matrix G, such as a gradient in X, that need never be formed."""
@@ -28,6 +30,15 @@ class Matrix(Protocol):
 
     def for_reuse(self) -> "Matrix":
         """The form of G that is fastest over many products."""
+
+
+class Costs(NamedTuple):
+    """What a stochastic method must know of an operator, counted in observations read."""
+
+    # A smaller batch is not worth a step: the step's own work would take over, or its size would
+    # shrink in proportion, as one observation has so much more curvature than the mean of all.
+    least_batch: int
+    full_product: int  # of the gradient in X of all observations with the factors
 
 
 class Operator(Protocol):
@@ -62,6 +73,9 @@ class Operator(Protocol):
 
     def support(self, seen: Bool[Array, "n ..."], census: Census) -> Support:
         """Whether the observations that are `seen` are enough, by counting."""
+
+    def costs(self, size: int) -> Costs:
+        """Those of `size` such observations, from the shapes alone."""
 
     def select(self, pick: Pick) -> Self:
         """The operator of some of the observations."""

@@ -14,11 +14,14 @@ from ..kernels.dispatch import library
 from .arithmetic import as_complex, as_real, conj
 from .counting import Census, Support, entry_support, generic_factors, has_enough
 from .factors import Factors
-from .interface import Dense, Matrix, Pick, Reduce, isotropic_grams
+from .interface import STEP_WORK, Costs, Dense, Matrix, Pick, Reduce, isotropic_grams
 
 # XLA's gather and scatter cost about as much per entry as this many cells of a matrix product.
 _CELLS_PER_ENTRY = 12
 _CELLS_IF_REUSED = 6  # the same for the C++ kernels, once the dense matrix is there
+_ENTRY_WORK = 30  # multiply-adds that take as long as fetching an entry's rows, at a low rank
+_ENTRIES_A_LINE = 4  # in a batch, for each row and column
+_MATRIX_PRODUCTS = 10  # with X or its gradient in a step, each about as dear as one measurement
 _WORTH_ALIGNING = 10  # numbers in a packed block; fewer would leave most of a cache line empty
 
 
@@ -90,6 +93,11 @@ class Sampling:
         """A repeated entry counts once."""
         return entry_support((self.rows, self.cols), seen, self.shape, census)
 
+    def costs(self, size: int) -> Costs:
+        """An entry bears on one row and one column, so a batch needs a few in each of them."""
+        least = _ENTRIES_A_LINE * sum(self.shape) + 2 * STEP_WORK // _ENTRY_WORK
+        return Costs(least, min(size, int(self.volume) // _CELLS_IF_REUSED))
+
     def select(self, pick: Pick) -> "Sampling":
         return Sampling(pick(self.rows), pick(self.cols), self.shape)
 
@@ -140,6 +148,10 @@ class Sensing:
         measured, combined = self.normal(generic, gains, jnp.zeros_like(gains))
         rows, cols = (~census.greatest((combined.matrix != 0).any(axis)) for axis in (1, 0))
         return Support(rows, cols, has_enough(measured, seen, census))
+
+    def costs(self, size: int) -> Costs:
+        """Correlated matrices can all have the curvature of their mean, so only the work counts."""
+        return Costs(2 * (_MATRIX_PRODUCTS + STEP_WORK // math.prod(self.shape)), full_product=1)
 
     def select(self, pick: Pick) -> "Sensing":
         return dataclasses.replace(self, index=pick(self.index))

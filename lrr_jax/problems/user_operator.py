@@ -1,6 +1,7 @@
 """An operator that is given as a function of the factors. Autodiff supplies its adjoint."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -12,9 +13,11 @@ from jaxtyping import Array, Float
 from .arithmetic import complex_dtype, conj, real
 from .counting import Census, Support, generic_factors, has_enough
 from .factors import Factors
-from .interface import Matrix, Pick, Reduce, isotropic_grams
+from .interface import STEP_WORK, Costs, Matrix, Pick, Reduce, isotropic_grams
 
 Measure = Callable[[Factors, Any], Array]  # (factors, one item of the design) -> its predictions
+
+_FACTOR_WORK = 5  # times that an inner step goes through the factors
 
 
 @jax.tree_util.register_dataclass
@@ -75,6 +78,12 @@ class Measurements:
         gradient = self.adjoint(jnp.where(seen, measured, 0)).factor_gradient(generic)
         rows, cols = (~census.greatest((x != 0).any(1)) for x in gradient)
         return Support(rows, cols, has_enough(measured, seen, census))
+
+    def costs(self, size: int) -> Costs:
+        """The function is taken to work in proportion to the numbers in an item."""
+        item = max(1, sum(math.prod(x.shape[1:]) for x in jax.tree.leaves(self.design)))
+        step = STEP_WORK + _FACTOR_WORK * sum(self.shape)
+        return Costs(1 + 2 * step // item, full_product=size)
 
     def select(self, pick: Pick) -> "Measurements":
         return dataclasses.replace(self, design=jax.tree.map(pick, self.design))

@@ -145,7 +145,7 @@ def repeat(
     status = status_of(problem, first, first, tolerance, idle)
     begun = _Progress(start, jnp.where(valid, status, int(Status.INVALID_INPUT)), idle)
     if stopping.early is None:
-        end, history = _scan(advance, record, begun, iterations)
+        end, history = _scan(running, advance, record, begun, iterations)
     else:
         end, history = forward_only(_scan_while(running, advance, record, begun, iterations))
     reference = jnp.where(slope_at_zero > 0, slope_at_zero, start.iterate.slope_norm)
@@ -212,12 +212,16 @@ def _at_zero(problem: Problem) -> Array:
 
 
 def _scan(
-    advance: Callable[[T], T], record: Callable[[T], History], start: T, length: int
+    running: Callable[[T], Array],
+    advance: Callable[[T], T],
+    record: Callable[[T], History],
+    start: T,
+    length: int,
 ) -> tuple[T, History]:
     """`length` steps, with a record of the start and of each."""
 
     def body(progress: T, _: None) -> tuple[T, History]:
-        progress = advance(progress)
+        progress = lax.cond(in_any_trial(running(progress)), advance, lambda x: x, progress)
         return progress, record(progress)
 
     end, later = lax.scan(body, start, length=length)

@@ -1,10 +1,13 @@
 """The `Method` of all first-order solvers: Algorithm 1's epoch, an estimator and a step rule."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
@@ -20,6 +23,7 @@ from ..units import Units, normalised
 from .batches import FiniteSum, draw, shuffle
 from .estimator import Estimator, Memory
 from .objective import Derivatives, Objective, Point
+from .pacing import STRETCHES
 from .preconditioner import Preconditioner, inverse_grams
 from .projections import Projection
 from .step_rules import Epoch, RuleState, StepRule
@@ -41,6 +45,7 @@ class Settings:
     random_snapshot: bool = static()
     precondition: bool = static()
     epoch_passes: float = static()
+    least_passes: float | None = static(default=None)  # of an epoch, if the rule may shorten it
 
     @property
     def first_passes(self) -> float:
@@ -152,20 +157,25 @@ def _advance(method: Descent, state: DescentState) -> DescentState:
 
     picks, chosen = draw(method.order_key, state.iteration, settings.batches, settings.inner_steps)
     key = method.estimator_key
-    factors, memory, rule = outer_iteration(
-        objective,
-        snapshot,
-        estimator,
-        settings.rule.stepper(epoch),
-        InnerState(snapshot.factors, state.memory, state.rule),
-        picks,
-        chosen if settings.random_snapshot else None,
-        None if key is None else jax.random.fold_in(key, state.iteration),
-    )
+    key = None if key is None else jax.random.fold_in(key, state.iteration)
+    stepper, last = settings.rule.stepper(epoch), chosen if settings.random_snapshot else None
+
+    def steps(t_and_i: tuple[Array, Array], inner: InnerState) -> InnerState:
+        return outer_iteration(objective, snapshot, estimator, stepper, inner, t_and_i, last, key)
+
+    first = InnerState(snapshot.factors, state.memory, state.rule)
+    t_and_i = jnp.arange(settings.inner_steps, dtype=jnp.int32), picks
+    extra_passes, stretches = state.extra_passes, settings.rule.stretches(state.rule)
+    if stretches is None:
+        factors, memory, rule = steps(t_and_i, first)
+    else:
+        factors, memory, rule = _first_stretches(stretches, steps, t_and_i, first)
+        skipped = 1 - stretches.astype(extra_passes.dtype) / STRETCHES
+        extra_passes -= skipped * (settings.epoch_passes - 1)
     end = objective.evaluate(factors)
 
     verdict = settings.rule.review(epoch, end, rule)
-    extra_passes = state.extra_passes + verdict.reads / settings.batches
+    extra_passes += verdict.reads / settings.batches
     if verdict.keep is not None:
         end = either(verdict.keep, end, start)
     if verdict.keep is not None and estimator.init is not None:
@@ -185,6 +195,21 @@ def _advance(method: Descent, state: DescentState) -> DescentState:
         verdict.state,
         extra_passes,
     )
+
+
+def _first_stretches(
+    count: Array,
+    steps: Callable[[tuple[Array, Array], InnerState], InnerState],
+    t_and_i: tuple[Array, Array],
+    first: InnerState,
+) -> InnerState:
+    """A scan of scans, because `jax.grad` cannot pass through a loop of a length that varies."""
+    t, i = (x.reshape(STRETCHES, -1) for x in t_and_i)
+
+    def stretch(inner: InnerState, k: Array) -> tuple[InnerState, None]:
+        return when(k < count, partial(steps, (t[k], i[k])), inner), None
+
+    return lax.scan(stretch, first, jnp.arange(STRETCHES, dtype=jnp.int32))[0]
 
 
 _init, _step = brief(begin), descending(_advance)

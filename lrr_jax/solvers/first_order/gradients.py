@@ -15,6 +15,8 @@ from .batches import Draw, FiniteSum
 from .estimator import Estimator, Memory, Snapshot, check_estimator
 from .svrg import semi_stochastic_gradient
 
+Correction = Literal["paper", "snapshot"]
+
 
 class _Reference(NamedTuple):
     """Some earlier factors, and the full gradient there or an estimate of it."""
@@ -54,7 +56,7 @@ def _sgd(
     return loss.gradient(factors, draw.batch), memory
 
 
-def svrg(correction: Literal["paper", "snapshot"] = "paper") -> Estimator:
+def svrg(correction: Correction = "paper") -> Estimator:
     """The estimator of Algorithm 1, or with `"snapshot"` that of Johnson and Zhang (2013)."""
     one_of("correction", correction, "paper", "snapshot")
     return Estimator(semi_stochastic_gradient if correction == "paper" else _plain_svrg)

@@ -36,6 +36,9 @@ class OptaxStep:
         state = self.optimizer.init(objective.units.outward(epoch.start.iterate.factors))
         return OptimizerState(state, jnp.zeros((), objective.problem.real_dtype))
 
+    def stretches(self, state: OptimizerState) -> None:
+        return None
+
     def stepper(self, epoch: Epoch) -> Stepper:
         optimizer, units = optax.with_extra_args_support(self.optimizer), epoch.objective.units
 

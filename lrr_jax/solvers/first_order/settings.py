@@ -1,31 +1,61 @@
 """Checks the options of the first-order solvers, and fills in their defaults."""
 
 import dataclasses
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 import optax
+from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from ...problems.checks import one_of, owned, positive, positive_integer
+from ...problems.interface import Costs
 from ...problems.losses import as_pytree
+from ...problems.problem import Problem, check_problem
+from ..sharding import total_size
 from .batches import batch_count
 from .descent import Settings
 from .estimator import Estimator, check_estimator
-from .gradients import full_gradient, sgd
+from .gradients import Correction, full_gradient, sgd, svrg
 from .optax_rule import OptaxStep
+from .pacing import STRETCHES, PacedStep
 from .projections import Projection
 from .step_rules import AdaptedStep, GivenStep, Schedule, StepRule, scheduled
 
-# By default a batch has about d1 + d2 observations, which cost as much to read as the factors do.
+# The usual batch has about d1 + d2 observations, which cost as much to read as the factors do.
 _FEWEST_BATCHES = 4  # with fewer, an epoch is little better than a step of gradient descent
-_MOST_BATCHES = 32  # each inner step of the paper's correction multiplies by the full gradient
+_USUAL_BATCHES = 32  # at most; beyond them, the operator's costs decide
 _STEPS_A_BATCH = 2  # m = 2 n, as Johnson and Zhang (2013) suggest
+_SHARED_STEP = 4  # a step with its sum over the devices takes about as long as this many without
+
+
+class Scope(NamedTuple):
+    """What the defaults are chosen from."""
+
+    problem: Problem
+    size: int  # N, over all processes
+    devices: int
+
+    @property
+    def costs(self) -> Costs:
+        return self.problem.operator.costs(self.size)
+
+
+def scope_of(problem: Problem, mesh: Mesh | None = None) -> Scope:
+    size = total_size(check_problem(problem), mesh)
+    return Scope(problem, size, 1 if mesh is None else mesh.size)
+
+
+def svrg_estimator(scope: Scope, correction: Correction | None, step_size: Any) -> Estimator:
+    """By default the paper's, unless the step is ours and its product would outweigh a batch."""
+    if correction is None:
+        is_dear = scope.costs.full_product > scope.costs.least_batch
+        correction = "snapshot" if is_dear and step_size is None else "paper"
+    return svrg(correction)
 
 
 def descent_settings(
-    size: int,
-    shape: tuple[int, int],
+    scope: Scope,
     estimator: Estimator,
     *,
     step_size: ArrayLike | Schedule | None = None,
@@ -36,9 +66,16 @@ def descent_settings(
     projection: Projection | None = None,
     ridge: ArrayLike = 0.0,
 ) -> Settings:
-    """Those of `descend`, on `size` observations."""
+    """Those of `descend`."""
     rule, valid = _step_rule(step_size)
-    batches, steps = _layout(size, shape, check_estimator(estimator), batch_size, inner_steps)
+    batches, steps = _layout(scope, check_estimator(estimator), batch_size, inner_steps)
+    least_passes = None
+    is_free = all(x is None for x in (step_size, batch_size, inner_steps)) and snapshot == "last"
+    if is_free and batches == _USUAL_BATCHES and not precondition:
+        batches = max(batches, _worthwhile_batches(scope))
+        stretch = -(-_STEPS_A_BATCH * batches // STRETCHES)
+        rule, steps = PacedStep(stretch), STRETCHES * stretch
+        least_passes = 1 + estimator.reads * stretch / batches
     one_of("snapshot", snapshot, "last", "random")
     if snapshot == "random" and steps == 1:
         raise ValueError("snapshot='random' needs inner_steps > 1, or it never leaves the start")
@@ -53,12 +90,12 @@ def descent_settings(
         random_snapshot=snapshot == "random",
         precondition=bool(precondition),
         epoch_passes=1 + estimator.reads * steps / batches,
+        least_passes=least_passes,
     )
 
 
 def optimizer_settings(
-    size: int,
-    shape: tuple[int, int],
+    scope: Scope,
     optimizer: optax.GradientTransformation,
     *,
     estimator: Estimator | None = None,
@@ -72,15 +109,15 @@ def optimizer_settings(
         raise TypeError(f"optimizer must be one such as optax.adam(1e-2), not {optimizer!r}")
     shared: dict[str, Any] = {"projection": projection, "ridge": ridge}
     if estimator is not None:
-        settings = descent_settings(
-            size, shape, estimator, batch_size=batch_size, inner_steps=inner_steps, **shared
-        )
+        # Any step size will do: the optimizer brings its own, and so keeps the usual batches.
+        shared |= {"batch_size": batch_size, "inner_steps": inner_steps, "step_size": 1.0}
+        settings = descent_settings(scope, estimator, **shared)
         return dataclasses.replace(settings, rule=OptaxStep(optimizer))
 
     # Plain gradients need no snapshot, so the pass that only judges the run is not counted.
-    batches = 1 if batch_size is None else batch_count(size, batch_size)
+    batches = 1 if batch_size is None else batch_count(scope.size, batch_size)
     steps = positive_integer("inner_steps", batches if inner_steps is None else inner_steps)
-    settings = descent_settings(size, shape, full_gradient(), **shared)
+    settings = descent_settings(scope, full_gradient(), **shared)
     return dataclasses.replace(
         settings,
         estimator=full_gradient() if batches == steps == 1 else sgd(),
@@ -101,9 +138,19 @@ def _step_rule(step_size: ArrayLike | Schedule | None) -> tuple[StepRule, ArrayL
     return GivenStep(schedule), positive("the schedule's first step_size", first, or_zero=True)
 
 
+def _usual_batches(scope: Scope) -> int:
+    wanted = scope.size // sum(scope.problem.shape)
+    return min(scope.size, max(_FEWEST_BATCHES, min(_USUAL_BATCHES, wanted)))
+
+
+def _worthwhile_batches(scope: Scope) -> int:
+    """As many as are worth a step each: on a hard problem, the passes fall with their size."""
+    sharing = 1 if scope.devices == 1 else _SHARED_STEP * scope.devices
+    return scope.size // (sharing * scope.costs.least_batch)
+
+
 def _layout(
-    size: int,
-    shape: tuple[int, int],
+    scope: Scope,
     estimator: Estimator,
     batch_size: int | None,
     inner_steps: int | None,
@@ -116,9 +163,6 @@ def _layout(
                 " for momentum on batches, pass momentum(sgd())"
             )
         return 1, 1
-    if batch_size is None:
-        batches = min(size, max(_FEWEST_BATCHES, min(_MOST_BATCHES, size // sum(shape))))
-    else:
-        batches = batch_count(size, batch_size)
+    batches = _usual_batches(scope) if batch_size is None else batch_count(scope.size, batch_size)
     steps = _STEPS_A_BATCH * batches if inner_steps is None else inner_steps
     return batches, positive_integer("inner_steps", steps)

@@ -6,22 +6,22 @@ from typing import Literal
 import optax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from ...problems.checks import check_key, positive
 from ...problems.factors import Factors
 from ...problems.losses import as_pytree
-from ...problems.problem import Problem, check_problem
+from ...problems.problem import Problem
 from ..loop import Ending, repeat, result_of
 from ..options import Metric, Stopping, checked_start, checked_stopping
 from ..result import Result
-from ..sharding import on_mesh, total_size
+from ..sharding import on_mesh
 from ..stages import descending, set_up
 from . import gradients
 from .descent import Descent, DescentState, Settings, begin, bind
 from .estimator import Estimator
 from .projections import Projection
-from .settings import descent_settings, optimizer_settings
+from .settings import descent_settings, optimizer_settings, scope_of, svrg_estimator
 from .step_rules import Schedule
 
 _SLACK = 1e-9  # so that rounding takes no epoch off a budget that is a whole number of them
@@ -35,7 +35,7 @@ def svrg(
     step_size: ArrayLike | Schedule | None = None,
     batch_size: int | None = None,
     inner_steps: int | None = None,
-    correction: Literal["paper", "snapshot"] = "paper",
+    correction: gradients.Correction | None = None,
     snapshot: Literal["last", "random"] = "last",
     precondition: bool = False,
     projection: Projection | None = None,
@@ -52,10 +52,12 @@ def svrg(
         start: the first snapshot, as from `initialize`.
         step_size: eta, held fixed, or a function of the number of inner steps taken, such as an
             optax schedule. By default it is estimated, then adapted after each epoch.
-        batch_size: b. By default about d1 + d2, within N / 32 and N / 4.
+        batch_size: b. By default about d1 + d2, within N / 32 and N / 4. Where that makes 32
+            batches and no `step_size` is given, it is the least that is worth a step.
         inner_steps: m. By default twice the number of batches.
         correction: `"paper"` multiplies the snapshot's gradient by the current factors;
             `"snapshot"` by the snapshot's, as plain SVRG does, which is cheaper for large N.
+            By default it is the paper's, unless that is dear and no `step_size` is given.
         snapshot: which inner iterate starts the next epoch. The theorem covers `"random"`.
         precondition: scale each factor's step by the other's inverse Gram matrix.
         projection: `row_norm_ball(radius)`, or any function from `Factors` to `Factors`.
@@ -79,7 +81,7 @@ def svrg(
         key,
         problem,
         start,
-        gradients.svrg(correction),
+        svrg_estimator(scope_of(problem, mesh), correction, step_size),
         step_size=step_size,
         batch_size=batch_size,
         inner_steps=inner_steps,
@@ -127,10 +129,9 @@ def descend(
     >>> bool(descend(jax.random.key(1), problem, start, lrr.estimators.saga()).exact)
     True
     """
-    key, size = check_key(key), total_size(check_problem(problem), mesh)
+    key = check_key(key)
     settings = descent_settings(
-        size,
-        problem.shape,
+        scope_of(problem, mesh),
         estimator,
         step_size=step_size,
         batch_size=batch_size,
@@ -170,8 +171,7 @@ def gradient_descent(
     True
     """
     settings = descent_settings(
-        check_problem(problem).size,
-        problem.shape,
+        scope_of(problem),
         gradients.full_gradient(),
         step_size=step_size,
         precondition=precondition,
@@ -214,10 +214,9 @@ def minimize(
     >>> bool(minimize(jax.random.key(1), problem, start, optax.sgd(0.01, momentum=0.5)).exact)
     True
     """
-    key, size = check_key(key), total_size(check_problem(problem), mesh)
+    key = check_key(key)
     settings = optimizer_settings(
-        size,
-        problem.shape,
+        scope_of(problem, mesh),
         optimizer,
         estimator=estimator,
         batch_size=batch_size,
@@ -273,6 +272,13 @@ def _epochs(
     stopping: Stopping,
     metric: Metric | None,
 ) -> Ending[DescentState]:
-    settings = method.settings
-    epochs = max(1, int((max_passes - settings.first_passes) / settings.epoch_passes + _SLACK))
-    return repeat(epochs, method, first, stopping, metric, lambda state: state.passes < max_passes)
+    settings, least = method.settings, method.settings.least_passes
+    budget = max_passes - settings.first_passes
+    epochs = max(1, int(budget / (least or settings.epoch_passes) + _SLACK))
+
+    def goes_on(state: DescentState) -> Array:
+        if least is None:
+            return state.passes < max_passes
+        return (state.iteration == 0) | (state.passes + settings.epoch_passes <= max_passes)
+
+    return repeat(epochs, method, first, stopping, metric, goes_on)

@@ -52,6 +52,9 @@ class StepRule(Protocol):
 
     def init(self, epoch: Epoch) -> RuleState: ...
 
+    def stretches(self, state: RuleState) -> Array | None:
+        """How many of the next epoch's stretches to take; None for all."""
+
     def stepper(self, epoch: Epoch) -> Stepper: ...
 
     def review(self, epoch: Epoch, end: Point, state: RuleState) -> Verdict: ...
@@ -68,6 +71,9 @@ class GivenStep:
     first_reads = 0
 
     def init(self, epoch: Epoch) -> None:
+        return None
+
+    def stretches(self, state: None) -> None:
         return None
 
     def stepper(self, epoch: Epoch) -> Stepper:
@@ -108,6 +114,9 @@ class AdaptedStep:
         is_plain = epoch.preconditioner.inverses is None
         curvature = _largest_curvature(epoch) + (epoch.objective.ridge if is_plain else 0)
         return lax.stop_gradient(1 / curvature)
+
+    def stretches(self, eta: Array) -> None:
+        return None
 
     def stepper(self, epoch: Epoch) -> Stepper:
         def step(gradient: Factors, factors: Factors, _: Draw, eta: Array) -> tuple[Factors, Array]:

@@ -5,7 +5,6 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
@@ -40,7 +39,7 @@ def outer_iteration(
     estimator: Estimator,  # `semi_stochastic_gradient`, or another in its place
     times_eta: Stepper,  # the gradient times η, or what another step rule makes of it
     start: InnerState,  # U⁰ = Ũ and V⁰ = Ṽ
-    picks: Array,  # the random i_t, for t = 0, ..., m - 1
+    t_and_i: tuple[Array, Array],  # t = 0, ..., m - 1, and the random i_t
     chosen: Array | None,  # the random t whose iterate is the next snapshot; None for the last
     key: PRNGKeyArray | None,
 ) -> InnerState:
@@ -52,6 +51,5 @@ def outer_iteration(
         moved = InnerState(F.project(Z - step), memory, rule)
         return (moved if chosen is None else select(draw.step < chosen, moved, state)), None
 
-    t = jnp.arange(len(picks), dtype=jnp.int32)
-    end, _ = lax.scan(inner_step, start, (t, picks), unroll=len(picks) == 1)
+    end, _ = lax.scan(inner_step, start, t_and_i, unroll=len(t_and_i[0]) == 1)
     return end
