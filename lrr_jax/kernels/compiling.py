@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 import jax
 from jax.sharding import PartitionSpec
 
+from .dispatch import library
 from .fork import refuse_if_forked
 from .precision import full_precision
 from .runtime import is_tracing
@@ -36,7 +37,9 @@ def effort_for(size: int, if_small: Effort = Effort.NONE) -> Effort:
 
 def compiler_options(effort: Effort) -> dict[str, Any]:
     """Without those that the user has set in `XLA_FLAGS`, which they would override."""
-    if effort is Effort.DEFAULT or jax.default_backend() != "cpu":
+    # Without the C++, time goes into scatters, of which the older generator makes slow code.
+    needs_newer = library() is None and effort is not Effort.NONE
+    if effort is Effort.DEFAULT or needs_newer or jax.default_backend() != "cpu":
         return {}
     options = _older_generator() | {"xla_backend_optimization_level": effort.value}
     if effort is Effort.NONE:  # too little work to share among threads

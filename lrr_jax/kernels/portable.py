@@ -6,7 +6,7 @@ many numbers it gathers at a time.
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from .packed import aligned, outer, pack, unpack
 FLATTENING = math.pi / 8  # variance v flattens the logistic curve by sqrt(1 + FLATTENING * v)
 CPU_CHUNK = 1 << 17  # about half of a core's cache
 ACCELERATOR_CHUNK = 1 << 26  # only a bound on memory
+_LANES = 8  # XLA scatters rows of whole vectors twice as fast as slightly shorter ones
 
 
 def _gather(table: Array, index: Array) -> Array:
@@ -25,19 +26,19 @@ def _gather(table: Array, index: Array) -> Array:
 
 
 def _fold(
-    step: Callable[..., tuple[Array | None, Array | None]],
+    step: Callable[..., tuple[Array | None, Any]],
     total: Array | None,
     columns: tuple[Array, ...],
     size: int,
-) -> tuple[Any, Array]:
+) -> tuple[Any, Any]:
     """Scan `step(total, *columns) -> (total, outputs)` over `size` entries at a time."""
     size = max(1, size)
     cut = (len(columns[0]) - 1) // size * size
     outputs = []
     if cut > 0:
-        chunks = [column[:cut].reshape(-1, size) for column in columns]
+        chunks = [column[:cut].reshape(-1, size, *column.shape[1:]) for column in columns]
         total, head = lax.scan(lambda total, chunk: step(total, *chunk), total, chunks)
-        outputs.append(jax.tree.map(jnp.ravel, head))
+        outputs.append(jax.tree.map(lambda x: x.reshape(cut, *x.shape[2:]), head))
     total, tail = step(total, *(column[max(cut, 0) :] for column in columns))
     return total, jax.tree.map(lambda *parts: jnp.concatenate(parts), *outputs, tail)
 
@@ -68,13 +69,15 @@ def spread(
     chunk: int = CPU_CHUNK,
 ) -> Float[Array, "size k"]:
     """`S @ v`, where the sparse `S` has `size` rows and holds `weights` at `(rows, cols)`."""
+    width = v.shape[1]
+    table = jnp.pad(v, ((0, 0), (0, -width % _LANES))) if width > _LANES else v
 
     def step(total: Array, rows: Array, cols: Array, weights: Array) -> tuple[Array, None]:
-        terms = weights[:, None] * _gather(v, cols)
+        terms = weights[:, None] * _gather(table, cols)
         return total.at[rows].add(terms, mode="drop", wrap_negative_indices=False), None
 
-    zeros = jnp.zeros((size, v.shape[1]), v.dtype)
-    return _fold(step, zeros, (rows, cols, weights), chunk // v.shape[1])[0]
+    zeros = jnp.zeros((size, table.shape[1]), v.dtype)
+    return _fold(step, zeros, (rows, cols, weights), chunk // table.shape[1])[0][:, :width]
 
 
 def moments(
@@ -97,29 +100,56 @@ def invert(
     The diagonal is lifted by its rounding error, so that a singular Gram matrix stays definite.
     """
     k = rhs.shape[1]
-    index, identity = jnp.arange(k), jnp.eye(k, dtype=rhs.dtype)
+    identity = jnp.eye(k, dtype=rhs.dtype)[:, :, None]
     lift = 1 + 8 * jnp.finfo(rhs.dtype).eps * identity
 
-    # L D L' by hand: on a CPU, two batched LAPACK calls at once can deadlock XLA's threads.
-    def eliminate(table: Array, c: Array) -> tuple[Array, Array]:
+    # L D L' by hand: on a CPU, two batched LAPACK calls at once can deadlock XLA's threads. The
+    # matrices lie along the last axis, so that each vector lane has one.
+    def step(_: None, packed: Array, rhs: Array) -> tuple[None, tuple[Array, Array, Array]]:
+        matrices = lift * jnp.moveaxis(unpack(packed[:, : len(common)] + common[None]), 0, 2)
+        ones = jnp.broadcast_to(identity, matrices.shape)
+        table, pivots = _eliminated(jnp.hstack([matrices, rhs.T[:, None], ones]))
+        # The three parts are now D L', inv(L) rhs and inv(L).
+        upper, reduced, lower = table[:, :k], table[:, k], table[:, k + 1 :]
+
+        def substitute(rest: Array, c: Array) -> tuple[Array, Array]:
+            value = rest[c] / pivots[c]
+            return rest - upper[:, c] * value[None], value
+
+        def add_outer(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+            return total + pair[0][:, None] * pair[1][None], None
+
+        _, solution = lax.scan(substitute, reduced, jnp.arange(k), reverse=True)
+        inverse, _ = lax.scan(add_outer, jnp.zeros_like(lower), (lower, lower / pivots[:, None]))
+        return None, (solution.T, pack(jnp.moveaxis(inverse, 2, 0)), jnp.log(pivots).sum(0))
+
+    return _fold(step, None, (packed, rhs), chunk // k**2)[1]
+
+
+class _Pivot(NamedTuple):
+    row: Array
+    multipliers: Array  # of that row, for each row below it
+    value: Array
+
+
+def _eliminated(table: Float[Array, "k wide d"]) -> tuple[Array, Float[Array, "k d"]]:
+    """Gaussian elimination on the symmetric first k columns, and its pivots, if positive."""
+    k, index = len(table), jnp.arange(len(table))
+
+    def pivot_at(table: Array, c: Array) -> _Pivot:
         row = table[c]
-        pivot = jnp.where(row[c] > 0, row[c], jnp.nan)
-        return table - jnp.where(index > c, row[:k] / pivot, 0)[:, None] * row[None], pivot
+        value = jnp.where(row[c] > 0, row[c], jnp.nan)
+        return _Pivot(row, jnp.where((index > c)[:, None], row[:k] / value[None], 0), value)
 
-    def one(operands: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-        matrix = lift * unpack(operands[0][: len(common)] + common)
-        table = jnp.column_stack([matrix, operands[1], identity])
-        table, pivots = lax.scan(eliminate, table, index)  # now D L', inv(L) rhs and inv(L)
+    # The pivot comes from the step before, or XLA would divide anew for every entry of the table.
+    def step(state: tuple[Array, _Pivot], following: Array) -> tuple[tuple[Array, _Pivot], Array]:
+        table, pivot = state
+        table -= pivot.multipliers[:, None] * pivot.row[None]
+        return (table, pivot_at(table, following)), pivot.value
 
-        def substitute(x: Array, c: Array) -> tuple[Array, None]:
-            value = (table[c, k] - jnp.sum(table[c, :k] * x)) / pivots[c]
-            return jnp.where(index == c, value, x), None
-
-        solution, _ = lax.scan(substitute, jnp.zeros_like(pivots), index, reverse=True)
-        lower = table[:, k + 1 :]
-        return solution, pack(lower.T @ (lower / pivots[:, None])), jnp.log(pivots).sum()
-
-    return lax.map(one, (packed, rhs), batch_size=min(len(rhs), max(1, chunk // k**2)))
+    first = table, pivot_at(table, index[0])
+    (table, _), pivots = lax.scan(step, first, jnp.minimum(index + 1, k - 1))
+    return table, pivots
 
 
 def logistic(
