@@ -1,5 +1,6 @@
 """Host arrays in the form that the kernels run fastest on: sorted, and shared with JAX."""
 
+import contextlib
 import ctypes
 import mmap
 
@@ -13,6 +14,8 @@ from .dispatch import library
 def shareable(size: int, dtype: DTypeLike) -> np.ndarray:
     """Zeros that start on a page, which JAX on a CPU takes without a copy."""
     pages = mmap.mmap(-1, max(1, size * np.dtype(dtype).itemsize), access=mmap.ACCESS_COPY)
+    with contextlib.suppress(AttributeError, OSError):  # only Linux has them, and not always
+        pages.madvise(mmap.MADV_HUGEPAGE)  # as NumPy does: first touches take a fraction as long
     return np.frombuffer(pages, dtype, size)
 
 

@@ -1,0 +1,63 @@
+"""SVRG's defaults where observations are many: small batches, and epochs of a chosen length."""
+
+import jax
+import numpy as np
+import pytest
+
+import lrr_jax as lrr
+
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
+KEY, SHAPE, SIZE = jax.random.key(0), (30, 24), 12_000
+
+
+def posed(correlation):
+    problem, truth = lrr.random_sensing(jax.random.key(5), SHAPE, 2, SIZE, correlation=correlation)
+    return problem, truth, lrr.initialize(problem, 2)
+
+
+@pytest.mark.parametrize(("correlation", "gain"), [(0.0, 1.3), (0.75, 2)])
+def test_the_defaults_take_fewer_passes_than_32_batches(correlation, gain):
+    problem, truth, start = posed(correlation)
+    chosen, usual = (lrr.svrg(KEY, problem, start, batch_size=b) for b in (None, SIZE // 32))
+    assert chosen.exact
+    assert lrr.relative_error(chosen.factors, truth) < 1e-7
+    assert gain * chosen.passes < usual.passes
+
+
+def test_passes_count_the_steps_that_were_taken_and_keep_to_the_budget():
+    def counting(loss, snapshot, draw, factors, steps):
+        current, before = (loss.gradient(z, draw.batch) for z in (factors, snapshot.factors))
+        return current - before + snapshot.gradient, steps + 1 / loss.batches
+
+    problem, _, start = posed(0.75)
+    estimator = lrr.Estimator(counting, lambda loss, snapshot: np.float64(0), reads=2)
+    method = lrr.methods.descend(KEY, problem, estimator)
+    states = [method.init(start)]
+    for _ in range(8):
+        states.append(method.step(states[-1]))
+    read, passes = (np.diff([getattr(x, name) for x in states]) for name in ("memory", "passes"))
+    kept = np.diff([x.objective for x in states]) < 0
+    np.testing.assert_allclose(passes[kept], 1 + 2 * read[kept])
+    assert len(np.unique(passes.round(6))) > 1
+
+    assert 17 < lrr.svrg(KEY, problem, start, max_passes=20, tolerance=0).passes <= 20
+
+
+def test_a_given_step_keeps_the_usual_batches_and_the_papers_correction():
+    problem, _ = lrr.random_completion(KEY, (400, 300), 2, 110_000)
+    start, options = lrr.initialize(problem, 2, iterations=1), {"step_size": 1e-4, "max_passes": 6}
+    printed = {"batch_size": -(-problem.size // 32), "inner_steps": 64, "correction": "paper"}
+    found, expected = (lrr.svrg(KEY, problem, start, **options, **x) for x in ({}, printed))
+    np.testing.assert_array_equal(found.factors.u, expected.factors.u)
+
+
+def test_trials_of_different_paces_match_their_own_runs_and_have_a_gradient():
+    def error(correlation, ridge):
+        problem, truth, start = posed(correlation)
+        result = lrr.svrg(KEY, problem, start, ridge=ridge, max_passes=40, tolerance=0)
+        return lrr.relative_error(result.factors, truth)
+
+    correlations, ridge = np.array([0.0, 0.5]), 0.01
+    errors, slopes = jax.jit(jax.vmap(jax.value_and_grad(error, 1), (0, None)))(correlations, ridge)
+    np.testing.assert_allclose(errors, [error(c, ridge) for c in correlations], rtol=1e-3)
+    np.testing.assert_allclose(slopes * ridge, errors, rtol=0.05)  # a small ridge's bias is linear
