@@ -32,7 +32,7 @@ def test_passes_count_the_steps_that_were_taken_and_keep_to_the_budget():
     problem, _, start = posed(0.75)
     estimator = lrr.Estimator(counting, lambda loss, snapshot: np.float64(0), reads=2)
     method = lrr.methods.descend(KEY, problem, estimator)
-    states = [method.init(start)]
+    states = [method.step(method.init(start))]  # whose passes include those of init
     for _ in range(8):
         states.append(method.step(states[-1]))
     read, passes = (np.diff([getattr(x, name) for x in states]) for name in ("memory", "passes"))
