@@ -7,6 +7,7 @@ the test set, and the fewest iterations tried that reach it. Surprise stops shor
 
 import contextlib
 import io
+import os
 import tempfile
 from collections.abc import Callable
 from functools import partial
@@ -19,6 +20,7 @@ from lrr_jax.data.atomic import atomic_write
 
 from .. import workloads
 from ..workloads import Entries
+from .libmf_build import with_avx
 
 Contestant = tuple[Callable[[], Any], Callable[[Any], float]]
 
@@ -53,7 +55,7 @@ def error(name: str, test: Entries, predictions: np.ndarray) -> float:
     return float(np.sqrt(np.mean((predictions - test.values) ** 2)))
 
 
-def ours(name: str, **options: Any) -> Contestant:
+def ours(name: str, rank: int | None = RANK, **options: Any) -> Contestant:
     from scipy.special import logit
 
     from lrr_jax import fit
@@ -66,10 +68,16 @@ def ours(name: str, **options: Any) -> Contestant:
             name, test, logit(model.predict_proba(*at)) if model.binary else model.predict(*at)
         )
 
-    return lambda: fit(train, RANK, progress=False, **options), score
+    return lambda: fit(train, rank, progress=False, **options), score
+
+
+def in_pure_jax(name: str) -> Contestant:
+    os.environ["LRR_BACKEND"] = "jax"  # a contestant has a process of its own
+    return ours(name)
 
 
 def libmf(name: str, penalty: float, **options: Any) -> Contestant:
+    os.environ["LIBMF_OBJ"] = str(with_avx())
     with contextlib.redirect_stdout(io.StringIO()):
         from libmf import mf
 
@@ -135,7 +143,9 @@ CASES: dict[str, dict[str, Callable[[], Contestant]]] = {
     "ratings, to the end": {
         "lrr_jax": partial(ours, "ratings"),
         "cmfrec": partial(cmfrec, lambda_=3.0, niter=15),
+        "ours in pure JAX": partial(in_pure_jax, "ratings"),
     },
+    "ratings, plain `fit(data)`": {"lrr_jax": partial(ours, "ratings", rank=None)},
     "one-bit ratings, to log loss 0.535": {
         "lrr_jax": partial(ours, "one-bit", max_sweeps=1),
         "libmf": partial(libmf, "one-bit", 0.015, eta=0.22, nr_bins=100, nr_iters=6),

@@ -14,9 +14,13 @@ from typing import Any
 from tqdm import tqdm
 
 from .. import records
-from . import exact, ratings, trials
+from . import exact, first_example, ratings, trials, variance
 
-CASES: dict[str, dict[str, Any]] = {**ratings.CASES, **exact.CASES, **trials.CASES}
+CASES: dict[str, dict[str, Any]] = {
+    work: row
+    for module in (ratings, exact, first_example, variance, trials)
+    for work, row in module.CASES.items()
+}
 PATH = records.RESULTS / "benchmarks.json"
 PEERS = ("cmfrec", "libmf", "scikit-surprise")
 ROUNDS, BRIEF = 5, 10  # a first call of under ten seconds is noisy, so take the median of five

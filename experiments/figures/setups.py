@@ -99,11 +99,11 @@ def sgd(
 
 
 METHODS: dict[str, Callable[..., lrr.Result]] = {
-    "SVRG": lrr.svrg,
+    "SVRG": partial(lrr.svrg, correction="paper"),
     "gradient descent": gradient_descent,
     "plain SVRG": partial(lrr.svrg, correction="snapshot"),
     "SGD": sgd,
-    "preconditioned SVRG": partial(lrr.svrg, precondition=True),
+    "preconditioned SVRG": partial(lrr.svrg, correction="paper", precondition=True),
     "preconditioned gradient descent": partial(gradient_descent, precondition=True),
 }
 PAPER = ("SVRG", "gradient descent")
