@@ -29,6 +29,14 @@ def settings_are_left_as_found():
     assert not changed, "the test changed these settings of JAX, which had these values"
 
 
+@pytest.fixture(autouse=True, scope="module")
+def room_for_compiled_code():
+    """Each compiled loop takes memory maps, of which Linux allows a process 65,530 by default."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64():
