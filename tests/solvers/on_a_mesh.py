@@ -128,10 +128,21 @@ def support_is_counted_over_all_devices():
     assert not result.unsupported_cols.any()
 
 
+def epochs_have_the_same_lengths():
+    """With this many observations, each epoch's length is chosen from the one before."""
+    problem = sampled(np.tile(np.arange(len(rows)), 8))
+    start = lrr.initialize(sampled(slice(None)), 2)
+    ours, alone = (lrr.svrg(key, problem, start, max_passes=12, mesh=m) for m in (mesh, None))
+    assert alone.iterations > 4
+    assert_equal(ours.history, alone.history)
+
+
 found = [(build, run(build(mine), mesh)) for build in (sampled, sensed, measured)]
 for build, ours in found[jax.process_index() :: jax.process_count()]:  # each checks its part
     assert_equal(ours, run(build(slice(None)), None))
 assert_equal(lrr.run_trials(trial, key, 7, mesh=mesh), lrr.run_trials(trial, key, 7))
 inside_set_mesh()
 support_is_counted_over_all_devices()
+if not several:
+    epochs_have_the_same_lengths()
 print("equal on", mesh.size, "devices")

@@ -21,6 +21,7 @@ from .optax_rule import OptaxStep
 from .pacing import STRETCHES, PacedStep
 from .projections import Projection
 from .step_rules import AdaptedStep, GivenStep, Schedule, StepRule, scheduled
+from .svrg import semi_stochastic_gradient
 
 # The usual batch has about d1 + d2 observations, which cost as much to read as the factors do.
 _FEWEST_BATCHES = 4  # with fewer, an epoch is little better than a step of gradient descent
@@ -72,7 +73,7 @@ def descent_settings(
     least_passes = None
     is_free = all(x is None for x in (step_size, batch_size, inner_steps)) and snapshot == "last"
     if is_free and batches == _USUAL_BATCHES and not precondition:
-        batches = max(batches, _worthwhile_batches(scope))
+        batches = max(batches, _worthwhile_batches(scope, estimator))
         stretch = -(-_STEPS_A_BATCH * batches // STRETCHES)
         rule, steps = PacedStep(stretch), STRETCHES * stretch
         least_passes = 1 + estimator.reads * stretch / batches
@@ -143,10 +144,13 @@ def _usual_batches(scope: Scope) -> int:
     return min(scope.size, max(_FEWEST_BATCHES, min(_USUAL_BATCHES, wanted)))
 
 
-def _worthwhile_batches(scope: Scope) -> int:
+def _worthwhile_batches(scope: Scope, estimator: Estimator) -> int:
     """As many as are worth a step each: on a hard problem, the passes fall with their size."""
     sharing = 1 if scope.devices == 1 else _SHARED_STEP * scope.devices
-    return scope.size // (sharing * scope.costs.least_batch)
+    least, full_product = scope.costs
+    if getattr(estimator.estimate, "func", None) is semi_stochastic_gradient:
+        least = max(least, full_product)
+    return scope.size // (sharing * least)
 
 
 def _layout(
