@@ -23,7 +23,7 @@ def with_avx() -> Path:
         with tarfile.open(next(Path(folder).glob("*.tar.gz"))) as archive:
             archive.extractall(folder, filter="data")
         sources, built = Path(folder).glob("*/src_cpp/*.cpp"), Path(folder) / library.name
-        command = [os.environ.get("CXX", "c++"), *FLAGS, "-fPIC", "-shared", "-o", built]
+        command = [os.environ.get("CXX", "c++"), *FLAGS, "-fPIC", "-shared", "-o", str(built)]
         subprocess.run([*command, *sources], check=True)
         built.rename(library)
     return library

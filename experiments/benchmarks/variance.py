@@ -27,7 +27,10 @@ def contestant(work: str, name: str) -> tuple[Callable[[], Any], Callable[[Any],
         )
     else:
         entries, u, v = workloads.exact(0, (2000, 2000), 5, 10, 50)
-        problem, truth = lrr.completion(*entries, (2000, 2000)), lrr.Factors(u, v)
+        problem, truth = (
+            lrr.completion(*entries, (2000, 2000)),
+            lrr.Factors(*jax.device_put((u, v))),
+        )
 
     def run() -> lrr.Result:
         result = SOLVERS[name](key, problem, truth.u.shape[1], tolerance=TOLERANCE)

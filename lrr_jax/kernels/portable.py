@@ -105,7 +105,7 @@ def invert(
 
     # L D L' by hand: on a CPU, two batched LAPACK calls at once can deadlock XLA's threads. The
     # matrices lie along the last axis, so that each vector lane has one.
-    def step(_: None, packed: Array, rhs: Array) -> tuple[None, tuple[Array, Array, Array]]:
+    def step(_total: None, packed: Array, rhs: Array) -> tuple[None, tuple[Array, Array, Array]]:
         matrices = lift * jnp.moveaxis(unpack(packed[:, : len(common)] + common[None]), 0, 2)
         ones = jnp.broadcast_to(identity, matrices.shape)
         table, pivots = _eliminated(jnp.hstack([matrices, rhs.T[:, None], ones]))
