@@ -133,7 +133,7 @@ def epochs_have_the_same_lengths():
     problem = sampled(np.tile(np.arange(len(rows)), 8))
     start = lrr.initialize(sampled(slice(None)), 2)
     ours, alone = (lrr.svrg(key, problem, start, max_passes=12, mesh=m) for m in (mesh, None))
-    assert alone.iterations > 4
+    assert alone.history.passes[1] < 2  # a usual epoch takes 3
     assert_equal(ours.history, alone.history)
 
 
