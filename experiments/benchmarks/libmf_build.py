@@ -1,4 +1,4 @@
-"""LIBMF as its authors advise to build it. Installed by pip, it has no vector instructions."""
+"""LIBMF with AVX and OpenMP. As pip installs it, it has no vector instructions."""
 
 import os
 import subprocess

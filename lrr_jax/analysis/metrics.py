@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from ..kernels.compiling import Effort, effort_for, jit_with
+from ..kernels.compiling import effort_for, jit_with, largest_size
 from ..kernels.precision import full_precision
 from ..problems.arithmetic import complex_dtype, dagger, ratio, square
 from ..problems.decompositions import safe_sqrt, svd, triangle
@@ -82,14 +82,15 @@ def relative_error(estimate: Matrix, truth: Matrix) -> Float[Array, ""]:
     return _relative_error(estimate, truth)
 
 
-def _effort(*matrices: Any) -> Effort:
-    return effort_for(sum(getattr(x, "size", 1) for x in jax.tree.leaves(matrices)))
-
-
-@partial(jit_with, _effort)
+@partial(jit_with, lambda *matrices: effort_for(largest_size(matrices)))
 def _relative_error(estimate: Matrix, truth: Matrix) -> Float[Array, ""]:
     estimate, truth = _paired(estimate, truth)
     return ratio(_error(estimate, truth), frobenius(truth))
+
+
+# Like the other two, it can be compiled ahead of time.
+for _stage in ("trace", "lower", "eval_shape"):
+    setattr(relative_error, _stage, getattr(jax.jit(relative_error), _stage))
 
 
 @jax.jit

@@ -35,6 +35,10 @@ def effort_for(size: int, if_small: Effort = Effort.NONE) -> Effort:
     return if_small if size <= SMALL else Effort.FULL
 
 
+def largest_size(arrays: Any) -> int:
+    return max((getattr(x, "size", 0) for x in jax.tree.leaves(arrays)), default=0)
+
+
 def compiler_options(effort: Effort) -> dict[str, Any]:
     """Without those that the user has set in `XLA_FLAGS`, which they would override."""
     # Without the C++, time goes into scatters, of which the older generator makes slow code.

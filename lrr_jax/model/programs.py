@@ -85,8 +85,8 @@ def _compile(sizes: Sizes, settings: runtime.Settings) -> Programs:
         with runtime.applied(settings), sizes.scope():
             with tracing:  # one at a time, so that `begin` is traced once
                 lowered = function.lower(*operands())
-            is_light = not optimise and kernels.backend() == "native"
-            return lowered.compile(compiler_options(Effort.NONE if is_light else Effort.FULL))
+            optimise |= kernels.backend() != "native"
+            return lowered.compile(compiler_options(Effort.FULL if optimise else Effort.NONE))
 
     pool, tracing = ThreadPoolExecutor(2), threading.Lock()
     in_place = jax.jit(advance, donate_argnums=0)

@@ -20,6 +20,11 @@ def either(condition: Array, yes: T, no: T) -> T:
     return lax.cond(condition, lambda yes, _: yes, lambda _, no: no, yes, no)
 
 
+def recomputed(body: Callable[..., T]) -> Callable[..., T]:
+    """For a scan's body with a branch, whose data `jax.grad` would else copy for each step."""
+    return jax.checkpoint(body, prevent_cse=False)
+
+
 @jax.custom_batching.custom_vmap
 def in_any_trial(flag: Array) -> Array:
     """Under `vmap`, one flag for all trials: a loop or branch on it keeps its plain form."""

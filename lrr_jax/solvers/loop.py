@@ -13,7 +13,7 @@ from ..problems.arithmetic import ratio
 from ..problems.checks import described, owned, positive_integer
 from ..problems.losses import as_pytree
 from ..problems.problem import Problem
-from .branching import either, in_any_trial
+from .branching import either, in_any_trial, recomputed
 from .diagnosis import Findings, Misfit, examine, misfit_of
 from .forward_only import forward_only
 from .method import Method, S, State
@@ -220,6 +220,7 @@ def _scan(
 ) -> tuple[T, History]:
     """`length` steps, with a record of the start and of each."""
 
+    @recomputed
     def body(progress: T, _: None) -> tuple[T, History]:
         progress = lax.cond(in_any_trial(running(progress)), advance, lambda x: x, progress)
         return progress, record(progress)

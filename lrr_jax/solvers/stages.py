@@ -12,7 +12,7 @@ from typing import Any, cast
 
 import jax
 
-from ..kernels.compiling import SMALL, Effort, F, effort_for, jit_with
+from ..kernels.compiling import SMALL, Effort, F, effort_for, jit_with, largest_size
 from ..problems.problem import Problem
 
 _LOSS_WORK = 50  # a loss with logarithms or exponentials takes as long as this many squares
@@ -38,27 +38,22 @@ def brief(function: F, static_argnums: tuple[int, ...] = ()) -> F:
     def effort(*args: Any) -> Effort:
         problem = _problem_in(args)
         loss_work = 0 if problem.is_quadratic else _LOSS_WORK * problem.values.size
-        return effort_for(max(_size(problem), loss_work))
+        return effort_for(max(largest_size(problem), loss_work))
 
     return jit_with(effort, function, static_argnums)
 
 
 def reporting(function: F) -> F:
     """The same for a stage that does not evaluate the loss."""
-    return jit_with(lambda *args: effort_for(_size(_problem_in(args))), function)
+    return jit_with(lambda *args: effort_for(largest_size(_problem_in(args))), function)
 
 
 def _for_a_loop(*args: Any) -> Effort:
-    return effort_for(_size(_problem_in(args)), Effort.LIGHT)
+    return effort_for(largest_size(_problem_in(args)), Effort.LIGHT)
 
 
 def _problem_in(args: tuple[Any, ...]) -> Problem:
     return next(x for arg in args if isinstance(x := getattr(arg, "problem", arg), Problem))
-
-
-def _size(problem: Problem) -> int:
-    """That of its largest array."""
-    return max(getattr(x, "size", 0) for x in jax.tree.leaves(problem))
 
 
 @jax.tree_util.register_static

@@ -137,3 +137,10 @@ def test_tune_says_when_nothing_works():
         lrr.tune(KEY, problem, 2, lrr.gradient_descent, step_sizes=[1e3])
     with pytest.raises(ValueError, match="no batch_size"):
         lrr.tune(KEY, problem, 2, lrr.gradient_descent, batch_sizes=[10])
+
+
+@pytest.mark.parametrize("metric", [lrr.relative_error, lrr.mean_squared_error])
+def test_an_error_takes_keywords_and_compiles_ahead_of_time(metric):
+    matrices = {"estimate": np.full((2, 2), 2.0, "f"), "truth": np.ones((2, 2), "f")}
+    assert metric(**matrices) == pytest.approx(1)
+    assert metric.lower(**matrices).compile()(**matrices) == pytest.approx(1)

@@ -56,6 +56,8 @@ def test_the_papers_correction_gets_no_small_batches_where_it_is_dear():
     problem = lrr.completion(rows, cols, np.ones(300_000), (500, 500))
     chosen, paper = (lrr.methods.svrg(KEY, problem, correction=x) for x in (None, "paper"))
     assert chosen.settings.batches > paper.settings.batches == 32
+    heavy_ball = lrr.estimators.momentum(lrr.estimators.svrg("paper"))
+    assert lrr.methods.descend(KEY, problem, heavy_ball).settings.batches == 32
 
 
 def test_trials_of_different_paces_match_their_own_runs_and_have_a_gradient():
@@ -68,3 +70,15 @@ def test_trials_of_different_paces_match_their_own_runs_and_have_a_gradient():
     errors, slopes = jax.jit(jax.vmap(jax.value_and_grad(error, 1), (0, None)))(correlations, ridge)
     np.testing.assert_allclose(errors, [error(c, ridge) for c in correlations], rtol=1e-3)
     np.testing.assert_allclose(slopes * ridge, errors, rtol=0.05)  # a small ridge's bias is linear
+
+
+@pytest.mark.parametrize("estimator", [lrr.estimators.svrg, lrr.estimators.full_gradient])
+def test_a_gradient_through_the_solver_keeps_no_copy_of_the_data_for_each_epoch(estimator):
+    def error(ridge, problem, truth, start):
+        options = {"ridge": ridge, "max_passes": 40, "tolerance": 0}
+        result = lrr.descend(KEY, problem, start, estimator(), **options)
+        return lrr.relative_error(result.factors, truth)
+
+    program = jax.jit(jax.grad(error)).lower(0.01, *jax.eval_shape(posed, 0.5))
+    memory = program.compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 5 * memory.argument_size_in_bytes

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from ...kernels import plain_key, quick_key
 from ...problems.factors import Factors, inner
 from ...problems.problem import Problem
-from ..branching import either, when
+from ..branching import either, recomputed, when
 from ..loop import check_state
 from ..method import State, static
 from ..options import checked_start
@@ -42,10 +42,10 @@ class Settings:
     valid: ArrayLike  # false if a traced option failed its check
     batches: int = static()  # n
     inner_steps: int = static()  # m
-    random_snapshot: bool = static()
-    precondition: bool = static()
     epoch_passes: float = static()
     least_passes: float | None = static(default=None)  # of an epoch, if the rule may shorten it
+    random_snapshot: bool = static(default=False)
+    precondition: bool = static(default=False)
 
     @property
     def first_passes(self) -> float:
@@ -206,6 +206,7 @@ def _first_stretches(
     """A scan of scans, because `jax.grad` cannot pass through a loop of a length that varies."""
     t, i = (x.reshape(STRETCHES, -1) for x in t_and_i)
 
+    @recomputed
     def stretch(inner: InnerState, k: Array) -> tuple[InnerState, None]:
         return when(k < count, partial(steps, (t[k], i[k])), inner), None
 

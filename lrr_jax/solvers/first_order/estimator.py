@@ -45,6 +45,8 @@ class Estimator:
         reads: the batches that `estimate` reads on average, for the count of passes. An estimator
             that reads none gets one batch and one step in an epoch.
         init_passes: the passes that `init` takes.
+        full_product: whether each step multiplies the full gradient by the factors, as the paper's
+            does. The default batch then costs no less than that product.
 
     Plain stochastic gradients:
 
@@ -58,6 +60,7 @@ class Estimator:
     init: Callable[[FiniteSum, Snapshot], Memory] | None = None
     reads: float = static(default=1)
     init_passes: float = static(default=0)
+    full_product: bool = static(default=False)
 
     def __post_init__(self) -> None:
         # As pytrees the functions cross `jit`, and the arrays that a `Partial` binds are traced.

@@ -1,5 +1,6 @@
 """The gradient estimators that come with the library."""
 
+import dataclasses
 from typing import Literal, NamedTuple
 
 import jax
@@ -59,7 +60,9 @@ def _sgd(
 def svrg(correction: Correction = "paper") -> Estimator:
     """The estimator of Algorithm 1, or with `"snapshot"` that of Johnson and Zhang (2013)."""
     one_of("correction", correction, "paper", "snapshot")
-    return Estimator(semi_stochastic_gradient if correction == "paper" else _plain_svrg)
+    if correction == "paper":
+        return Estimator(semi_stochastic_gradient, full_product=True)
+    return Estimator(_plain_svrg)
 
 
 def _plain_svrg(
@@ -142,7 +145,7 @@ def momentum(estimator: Estimator | None = None, decay: ArrayLike = 0.9) -> Esti
     estimate = Partial(
         _momentum, inner, owned(decay) if valid is True else jnp.where(valid, decay, jnp.nan)
     )
-    return Estimator(estimate, Partial(_at_rest, inner), inner.reads, inner.init_passes)
+    return dataclasses.replace(inner, estimate=estimate, init=Partial(_at_rest, inner))
 
 
 def _at_rest(inner: Estimator, loss: FiniteSum, snapshot: Snapshot) -> _Velocity:

@@ -1,6 +1,5 @@
 """Checks the options of the first-order solvers, and fills in their defaults."""
 
-import dataclasses
 from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
@@ -21,7 +20,6 @@ from .optax_rule import OptaxStep
 from .pacing import STRETCHES, PacedStep
 from .projections import Projection
 from .step_rules import AdaptedStep, GivenStep, Schedule, StepRule, scheduled
-from .svrg import semi_stochastic_gradient
 
 # The usual batch has about d1 + d2 observations, which cost as much to read as the factors do.
 _FEWEST_BATCHES = 4  # with fewer, an epoch is little better than a step of gradient descent
@@ -108,24 +106,23 @@ def optimizer_settings(
     """Those of `minimize`."""
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer must be one such as optax.adam(1e-2), not {optimizer!r}")
-    shared: dict[str, Any] = {"projection": projection, "ridge": ridge}
     if estimator is not None:
-        # Any step size will do: the optimizer brings its own, and so keeps the usual batches.
-        shared |= {"batch_size": batch_size, "inner_steps": inner_steps, "step_size": 1.0}
-        settings = descent_settings(scope, estimator, **shared)
-        return dataclasses.replace(settings, rule=OptaxStep(optimizer))
-
-    # Plain gradients need no snapshot, so the pass that only judges the run is not counted.
-    batches = 1 if batch_size is None else batch_count(scope.size, batch_size)
-    steps = positive_integer("inner_steps", batches if inner_steps is None else inner_steps)
-    settings = descent_settings(scope, full_gradient(), **shared)
-    return dataclasses.replace(
-        settings,
-        estimator=full_gradient() if batches == steps == 1 else sgd(),
-        rule=OptaxStep(optimizer),
-        batches=batches,
-        inner_steps=steps,
-        epoch_passes=steps / batches,
+        batches, steps = _layout(scope, check_estimator(estimator), batch_size, inner_steps)
+        passes = 1 + estimator.reads * steps / batches
+    else:
+        batches = 1 if batch_size is None else batch_count(scope.size, batch_size)
+        steps = positive_integer("inner_steps", batches if inner_steps is None else inner_steps)
+        estimator = full_gradient() if batches == steps == 1 else sgd()
+        passes = steps / batches  # plain gradients need no snapshot, which only judges the run
+    return Settings(
+        estimator,
+        OptaxStep(optimizer),
+        owned(ridge),
+        as_pytree(projection, "projection"),
+        positive("ridge", ridge, or_zero=True),
+        batches,
+        steps,
+        epoch_passes=passes,
     )
 
 
@@ -148,7 +145,7 @@ def _worthwhile_batches(scope: Scope, estimator: Estimator) -> int:
     """As many as are worth a step each: on a hard problem, the passes fall with their size."""
     sharing = 1 if scope.devices == 1 else _SHARED_STEP * scope.devices
     least, full_product = scope.costs
-    if getattr(estimator.estimate, "func", None) is semi_stochastic_gradient:
+    if estimator.full_product:
         least = max(least, full_product)
     return scope.size // (sharing * least)
 

@@ -54,7 +54,8 @@ def svrg(
             optax schedule. By default it is estimated, then adapted after each epoch.
         batch_size: b. By default about d1 + d2, within N / 32 and N / 4. Where that makes 32
             batches and no `step_size` is given, it is the least that is worth a step.
-        inner_steps: m. By default twice the number of batches.
+        inner_steps: m. By default twice the number of batches. With those least batches, each
+            epoch takes as much of that as its progress is worth, and at least a quarter.
         correction: `"paper"` multiplies the snapshot's gradient by the current factors;
             `"snapshot"` by the snapshot's, as plain SVRG does, which is cheaper for large N.
             By default it is the paper's, unless that is dear and no `step_size` is given.
@@ -77,11 +78,10 @@ def svrg(
     >>> bool(svrg(jax.random.key(1), problem, lrr.initialize(problem, 1)).exact)
     True
     """
-    return descend(
-        key,
-        problem,
-        start,
-        svrg_estimator(scope_of(problem, mesh), correction, step_size),
+    key, scope = check_key(key), scope_of(problem, mesh)
+    settings = descent_settings(
+        scope,
+        svrg_estimator(scope, correction, step_size),
         step_size=step_size,
         batch_size=batch_size,
         inner_steps=inner_steps,
@@ -89,11 +89,8 @@ def svrg(
         precondition=precondition,
         projection=projection,
         ridge=ridge,
-        max_passes=max_passes,
-        tolerance=tolerance,
-        metric=metric,
-        mesh=mesh,
     )
+    return _solved(settings, key, problem, start, max_passes, tolerance, metric, mesh)
 
 
 def descend(
