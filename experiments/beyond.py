@@ -52,7 +52,7 @@ def phase() -> dict[str, Any]:
         found = np.asarray(result.factors.u)
         return applications.aligned_error(found, signal), float(result.passes), seconds
 
-    ratios = {"real": (2, 1.75, 1.625, 1.5, 1.375), "complex": (4, 3, 2.75, 2.625, 2.5)}
+    ratios = {"real": (2, 1.875, 1.75, 1.625, 1.5), "complex": (4, 3, 2.625, 2.5, 2.375)}
     cases: dict[str, Iterable[Trial]] = {
         f"{kind}, {ratio}n intensities": map(partial(trial, ratio, kind == "complex"), SEEDS)
         for kind in ratios

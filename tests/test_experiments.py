@@ -12,8 +12,9 @@ from tqdm import tqdm
 
 from experiments import records
 from experiments.benchmarks import trials
-from experiments.figures import claims, convergence, plots
+from experiments.figures import claims, plots, tuning
 from experiments.figures.__main__ import COMMITTED, compute
+from experiments.figures.races import Race
 from experiments.figures.setups import Setup
 
 ROOT = Path(__file__).parents[1]
@@ -68,13 +69,23 @@ def test_an_interrupted_panel_resumes(tmp_path):
 
 @pytest.mark.usefixtures("x64")
 def test_the_tuned_step_of_gradient_descent_is_near_its_limit_of_stability():
-    race = convergence.Race(Setup("completion", (30, 24), 2), 600, 60)
-    assert 0.25 < convergence.tuned(race, "gradient descent", 0.0, 1.0)["step"] < 1
+    race = Race(Setup("completion", (30, 24), 2), 600, 60)
+    assert 0.25 < tuning.settings_for(race, "gradient descent", 0.0, 1.0)["step"] < 1
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("x64")
+def test_tuned_momentum_is_heavier_where_the_matrix_is_ill_conditioned():
+    race, method = Race(Setup("completion", (30, 24), 2), 600, 60), "gradient descent with momentum"
+    easy, hard = (tuning.settings_for(race, method, 0.0, kappa) for kappa in (1.0, 50.0))
+    assert easy["decay"] <= 0.5 < hard["decay"]
 
 
 def test_the_docs_state_the_recorded_figures():
     found = {name: records.load(COMMITTED / f"{name}.json") for name in plots.PANELS}
-    assert claims.table(found) in (records.DOCS / "figures.md").read_text(encoding="utf-8")
+    page = (records.DOCS / "figures.md").read_text(encoding="utf-8")
+    assert claims.table(found) in page
+    assert claims.rivals(found) in page
 
 
 def test_the_numpy_baseline_converges():

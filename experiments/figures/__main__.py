@@ -50,7 +50,7 @@ def main() -> None:
     if arguments.quick and arguments.out is None:
         parser.error("--quick needs --out, so that it does not replace the full results")
     out = arguments.out or COMMITTED
-    names = arguments.panel or [n for n in plots.PANELS if not (arguments.quick and n[0] == "4")]
+    names = arguments.panel or [n for n in plots.PANELS if not (arguments.quick and n[0] > "3")]
     names = list(dict.fromkeys(names))
 
     if not arguments.draw:
@@ -73,6 +73,7 @@ def main() -> None:
         print(f"Wrote {out / f'figure{number}.png'}")
     if out == COMMITTED and len(found) == len(paths):
         records.publish(records.DOCS / "figures.md", "claims", claims.table(found))
+        records.publish(records.DOCS / "figures.md", "rivals", claims.rivals(found))
 
 
 if __name__ == "__main__":

@@ -146,3 +146,14 @@ def table(found: dict[str, dict[str, Any]]) -> str:
             row = _fewer(f"Passes against {other}, {title} ({name})", panel[name], "SVRG", other)
             rows.append([row[0], "not measured", *row[2:]])
     return records.table(["claim", "paper", "measured", "verdict"], rows)
+
+
+def rivals(found: dict[str, dict[str, Any]]) -> str:
+    """Every method of panel 4(a) at its largest condition number, by its passes."""
+    suffix = " at 100"
+    points = {k.removesuffix(suffix): p for k, p in found["4a"]["points"].items() if suffix in k}
+    rows = [
+        [method, _cost(point), point["diverged"]]
+        for method, point in sorted(points.items(), key=lambda item: _passes(item[1]))
+    ]
+    return records.table(["method", "to a relative error of 1e-6", "trials that diverged"], rows)

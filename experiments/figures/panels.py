@@ -1,11 +1,13 @@
-"""Each panel as a list of named points. A point is one `run_trials` call, after any tuning."""
+"""Each panel as a list of named points. A point is the unit by which a run resumes."""
 
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from .convergence import Race, measure
+from .convergence import measure
+from .races import Race
 from .sample_size import recovery, statistical_error
+from .scaling import OVERSAMPLINGS, costs
 from .setups import METHODS, NOISE, PAPER, SIZES, Setup
 
 Points = dict[str, Callable[[], dict[str, Any]]]
@@ -44,6 +46,9 @@ def panels(quick: bool = False) -> dict[str, Points]:
             for x in ratios
         }
 
+    def scaling(model: str) -> Points:
+        return {str(x): partial(costs, model, x) for x in OVERSAMPLINGS[model]}
+
     sensed = Race(sensing, sensing.size(5), 150, tuning_problems=3, tuning_passes=30)
     sampled = Race(completion, completion.size(3), 120)
     # At this noise the default start is already closer to the truth than the minimiser is.
@@ -70,9 +75,13 @@ def panels(quick: bool = False) -> dict[str, Points]:
         "4a": {
             f"{m} at {kappa}": partial(measure, ill, m, 0.0, float(kappa), trials, quick)
             for m in METHODS
-            if m.endswith(PAPER) and m != "plain SVRG"
+            if m not in ("plain SVRG", "SGD")
             for kappa in (1, 3, 10, 30, 100)
         },
         "4b": race(sampled, 0.0, estimators),
         "4c": race(sampled._replace(to_minimiser=True), NOISE, estimators),
+        "5a": scaling("sensing"),
+        "5b": scaling("sensing"),
+        "5c": scaling("completion"),
+        "5d": scaling("completion"),
     }

@@ -14,7 +14,7 @@ from scipy.stats import beta
 from .setups import METHODS
 
 Points = dict[str, dict[str, Any]]
-COLOURS = {method: f"C{n}" for n, method in enumerate(METHODS)}
+COLOURS = {method: f"C{n}" for n, method in enumerate([*METHODS, "solve"])}
 RELATIVE, MEAN_SQUARED = "squared relative error", "mean squared error"
 
 
@@ -118,11 +118,26 @@ def _conditioning(axes: Axes, points: Points, _trials: int) -> None:
     axes.set(xscale="log", yscale="log")
 
 
+def _scaling(quantity: str, axes: Axes, points: Points, _trials: int) -> None:
+    """A solver that fails at some N has no mark there."""
+    sizes = [point["size"] for point in points.values()]
+    for method in next(iter(points.values()))[quantity]:
+        costs = np.array([point[quantity][method] for point in points.values()], float)
+        if np.isfinite(costs).any():
+            width = 2.5 if method == "SVRG" else 1.2
+            axes.plot(sizes, costs, "o-", ms=4, lw=width, label=method, color=COLOURS[method])
+    axes.set(xscale="log", yscale="log", ylabel=quantity)
+    axes.set_xlabel("N, and the observations for each unknown")
+    axes.set_xticks(sizes, ["{size:,}\n{oversampling}".format(**x) for x in points.values()])
+    axes.minorticks_off()
+
+
 TITLES = {
     "1": "Matrix sensing",
     "2": "Matrix completion",
     "3": "One-bit matrix completion",
     "4": "Beyond the paper, on matrix completion",
+    "5": "Where variance reduction wins",
 }
 PANELS: dict[str, tuple[str, Callable[[Axes, Points, int], None]]] = {
     "1a": ("Noiseless", partial(_convergence, RELATIVE)),
@@ -141,6 +156,10 @@ PANELS: dict[str, tuple[str, Callable[[Axes, Points, int], None]]] = {
         "Gradient estimates, noisy",
         partial(_convergence, "mean squared distance to the minimiser"),
     ),
+    "5a": ("Correlated sensing, passes", partial(_scaling, "passes")),
+    "5b": ("Correlated sensing, seconds", partial(_scaling, "seconds")),
+    "5c": ("Completion, passes", partial(_scaling, "passes")),
+    "5d": ("Completion, seconds", partial(_scaling, "seconds")),
 }
 
 

@@ -17,6 +17,7 @@ ALPHA = 1.0
 RECOVERED = 1e-3
 SEED, TUNING_SEED = 0, 1
 _SGD_STEP, _SGD_BATCHES = 0.1, 4  # a step over sigma_1 that is stable with so few batches
+_LBFGS = optax.lbfgs()
 
 
 class Setup(NamedTuple):
@@ -98,6 +99,17 @@ def sgd(
     return lrr.minimize(key, problem, start, optax.sgd(step_size), batch_size=batch_size, **options)
 
 
+def heavy_ball(*args: Any, inner: lrr.Estimator, decay: Any = 0.9, **options: Any) -> lrr.Result:
+    key, problem, start = args
+    return lrr.descend(key, problem, start, lrr.estimators.momentum(inner, decay), **options)
+
+
+def lbfgs(*args: Any, step_size: None = None, **options: Any) -> lrr.Result:
+    """Its line search takes the place of a step size."""
+    key, problem, start = args
+    return lrr.minimize(key, problem, start, _LBFGS, **options)
+
+
 METHODS: dict[str, Callable[..., lrr.Result]] = {
     "SVRG": partial(lrr.svrg, correction="paper"),
     "gradient descent": gradient_descent,
@@ -105,5 +117,8 @@ METHODS: dict[str, Callable[..., lrr.Result]] = {
     "SGD": sgd,
     "preconditioned SVRG": partial(lrr.svrg, correction="paper", precondition=True),
     "preconditioned gradient descent": partial(gradient_descent, precondition=True),
+    "gradient descent with momentum": partial(heavy_ball, inner=lrr.estimators.full_gradient()),
+    "SVRG with momentum": partial(heavy_ball, inner=lrr.estimators.svrg("paper")),
+    "L-BFGS": lbfgs,
 }
 PAPER = ("SVRG", "gradient descent")
