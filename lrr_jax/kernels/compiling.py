@@ -12,6 +12,7 @@ from jax.sharding import PartitionSpec
 from .dispatch import library
 from .fork import refuse_if_forked
 from .precision import full_precision
+from .rehearsal import run_stage
 from .runtime import is_tracing
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -20,6 +21,7 @@ T = TypeVar("T")
 # Numbers in a program's largest array. Up to here, LLVM's optimiser would save a few milliseconds
 # in each call of a program that has no long loop, and take about a second.
 SMALL = 100_000
+_PARTS_A_CORE, _MOST_PARTS = 2, 32  # that LLVM compiles at once; each has a cost of its own
 
 
 class Effort(Enum):
@@ -46,8 +48,8 @@ def compiler_options(effort: Effort) -> dict[str, Any]:
     if effort is Effort.DEFAULT or needs_newer or jax.default_backend() != "cpu":
         return {}
     options = _older_generator() | {"xla_backend_optimization_level": effort.value}
-    if effort is Effort.NONE:  # too little work to share among threads
-        options["xla_cpu_parallel_codegen_split_count"] = 1
+    parts = 1 if effort is Effort.NONE else min(_MOST_PARTS, _PARTS_A_CORE * (os.cpu_count() or 1))
+    options["xla_cpu_parallel_codegen_split_count"] = parts
     flags = os.environ.get("XLA_FLAGS", "")
     return {name: value for name, value in options.items() if name not in flags}
 
@@ -78,14 +80,16 @@ def jit_with(effort: Callable[..., Effort], function: F, static_argnums: tuple[i
     nested = jit()
 
     @functools.cache
-    def outermost(chosen: Effort) -> Callable[..., Any]:
+    def outermost(chosen: Effort) -> jax.stages.Wrapped:
         """JAX takes options for the compiler only outside any transformation."""
         return jit(compiler_options=compiler_options(chosen))
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
         refuse_if_forked()
-        return (nested if is_tracing() else outermost(effort(*args)))(*args)
+        if is_tracing():
+            return nested(*args)
+        return run_stage(outermost(effort(*args)), *args)
 
     return cast(F, call)
 

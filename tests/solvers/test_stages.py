@@ -1,5 +1,7 @@
 """Called directly a solver is several programs, and inside `jit` one. Both must agree."""
 
+import threading
+
 import jax
 import numpy as np
 import pytest
@@ -25,3 +27,33 @@ def test_a_method_shares_the_sensing_matrices_of_its_problem():
     problem = lrr.sensing(rng.normal(size=(300, 20, 20)), rng.normal(size=300))
     for method in lrr.methods.svrg(KEY, problem), lrr.methods.solve(KEY, problem, 1):
         assert method.problem.operator.matrices is problem.operator.matrices
+
+
+@pytest.fixture
+def compiled():
+    """The name of each program that XLA compiles, and whether the test's thread waited for it."""
+    found, caller = [], threading.current_thread()
+
+    def note(event, _seconds, fun_name=None, **_):
+        if "backend_compile" in event:
+            found.append((fun_name, threading.current_thread() is caller))
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    yield found
+    jax.monitoring.unregister_event_duration_listener(note)
+
+
+@pytest.mark.parametrize("loop", ["_epochs", "_descended"])
+def test_the_stages_compile_in_the_background_and_only_once(loop, compiled):
+    problem, truth = lrr.random_completion(KEY, (23, 19), 1, 301)
+    solver, third = (lrr.svrg, truth * 1.1) if loop == "_epochs" else (lrr.solve, 1)
+    for _ in range(2):
+        assert solver(KEY, problem, third).exact
+    assert [waited for name, waited in compiled if loop in name] == [False]
+
+
+@pytest.mark.slow
+def test_data_that_are_bound_to_a_device_compile_only_once_too(compiled):
+    problem, _ = lrr.random_completion(KEY, (23, 19), 1, 302)
+    assert lrr.solve(KEY, jax.device_put(problem, jax.devices()[0]), 1).exact
+    assert sum("_descended" in name for name, _ in compiled) == 1

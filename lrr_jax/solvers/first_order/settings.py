@@ -3,7 +3,6 @@
 from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
-import optax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
@@ -16,7 +15,6 @@ from .batches import batch_count
 from .descent import Settings
 from .estimator import Estimator, check_estimator
 from .gradients import Correction, full_gradient, sgd, svrg
-from .optax_rule import OptaxStep
 from .pacing import STRETCHES, PacedStep
 from .projections import Projection
 from .step_rules import AdaptedStep, GivenStep, Schedule, StepRule, scheduled
@@ -95,7 +93,7 @@ def descent_settings(
 
 def optimizer_settings(
     scope: Scope,
-    optimizer: optax.GradientTransformation,
+    optimizer: Any,
     *,
     estimator: Estimator | None = None,
     batch_size: int | None = None,
@@ -104,6 +102,8 @@ def optimizer_settings(
     ridge: ArrayLike = 0.0,
 ) -> Settings:
     """Those of `minimize`."""
+    from .optax_rule import OptaxStep  # it loads optax, which other solvers need not wait for
+
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer must be one such as optax.adam(1e-2), not {optimizer!r}")
     if estimator is not None:

@@ -1,13 +1,13 @@
 """The first-order solvers, each compiled from a start to a `Result`."""
 
 from functools import partial
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
-import optax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
 
+from ...kernels.rehearsal import rehearse
 from ...problems.checks import check_key, positive
 from ...problems.factors import Factors
 from ...problems.losses import as_pytree
@@ -23,6 +23,9 @@ from .estimator import Estimator
 from .projections import Projection
 from .settings import descent_settings, optimizer_settings, scope_of, svrg_estimator
 from .step_rules import Schedule
+
+if TYPE_CHECKING:
+    import optax
 
 _SLACK = 1e-9  # so that rounding takes no epoch off a budget that is a whole number of them
 
@@ -182,7 +185,7 @@ def minimize(
     key: PRNGKeyArray,
     problem: Problem,
     start: Factors,
-    optimizer: optax.GradientTransformation,
+    optimizer: "optax.GradientTransformation",
     *,
     estimator: Estimator | None = None,
     batch_size: int | None = None,
@@ -205,7 +208,7 @@ def minimize(
     Returns:
         A `Result`, whose passes include what a line search has read.
 
-    >>> import jax, lrr_jax as lrr
+    >>> import jax, optax, lrr_jax as lrr
     >>> problem, truth = lrr.random_completion(jax.random.key(0), (20, 15), 1, 200)
     >>> start = lrr.initialize(problem, 1)
     >>> bool(minimize(jax.random.key(1), problem, start, optax.sgd(0.01, momentum=0.5)).exact)
@@ -237,7 +240,10 @@ def _solved(
     positive("max_passes", max_passes)
     stopping, metric = checked_stopping(problem, tolerance), as_pytree(metric, "metric")
     operands = settings, key, checked_start(problem, start), stopping, metric
-    return on_mesh(mesh, _program, (float(max_passes),), problem, *operands)
+    static = (float(max_passes),)
+    if mesh is None:
+        rehearse(_program, static, problem, *operands)
+    return on_mesh(mesh, _program, static, problem, *operands)
 
 
 def _program(

@@ -122,11 +122,15 @@ class Search:
         """All attempts. Outside a trace, the code for a restart is compiled only if one is made."""
         if is_tracing():
             return self.result(lax.while_loop(lambda x: ~x.finished, self.step, self.init()))
-        first = _attempt(self, self.first_tally)
-        state = _compared(self, SearchState(first.run, self.first_tally), first)
+        state = self.after_one_attempt()
         while not state.finished:
             state = self.step(state)
         return self.result(state)
+
+    def after_one_attempt(self) -> SearchState:
+        """`step(init())`, in fewer stages."""
+        first = _attempt(self, self.first_tally, is_first=True)
+        return _compared(self, SearchState(first.run, self.first_tally), first)
 
     def method(self, key: PRNGKeyArray, against_noise: Array) -> GaussNewton:
         problem, ridge = self.problem, self.options.ridge
@@ -152,12 +156,12 @@ class _Attempt(NamedTuple):
     overfitted: Bool[Array, ""]
 
 
-def _attempt(search: Search, tally: Tally) -> _Attempt:
+def _attempt(search: Search, tally: Tally, is_first: bool = False) -> _Attempt:
     options, start = search.options, search.start
     if search.problem.psd and start is None:
         first = _lifted_state(search, tally)
     else:
-        if options.max_attempts > 1 and (is_tracing() or int(tally.attempts) > 0):
+        if options.max_attempts > 1 and not is_first:
             start = _restart(search, tally)
         first = _first_state(search, tally, start)
     return _judged(search, tally, first, *_descended(search, tally, first))

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
 
+from ...kernels.rehearsal import rehearse
 from ...problems.checks import (
     check_key,
     check_rank,
@@ -82,7 +84,7 @@ def solve(
         tolerance=tolerance,
         metric=metric,
     )
-    return bind(problem, key, None, options).run()
+    return _solved(problem, key, None, options)
 
 
 def gauss_newton(
@@ -123,7 +125,7 @@ def gauss_newton(
         metric=metric,
     )
     start = None if start is None else checked_rank(checked_start(problem, start), rank)
-    return bind(problem, key, start, options).run()
+    return _solved(problem, key, start, options)
 
 
 def search_options(
@@ -168,6 +170,17 @@ def _checked_ridge(ridge: ArrayLike | None, rank: int) -> tuple[ArrayLike | None
     if len(each := numeric("ridge", ridge, 1)) != rank:
         raise ValueError(f"ridge must be one number or {rank} of them, not {len(each)}")
     return each, require((each >= 0) & (each < jnp.inf), "ridge must be finite and 0 or more", each)
+
+
+def _solved(*operands: Any) -> Result:
+    """From those of `bind`."""
+    rehearse(_without_restarts, (), *operands)
+    return bind(*operands).run()
+
+
+def _without_restarts(*operands: Any) -> Result:
+    search = bind(*operands)
+    return search.result(search.after_one_attempt())
 
 
 def bind(
