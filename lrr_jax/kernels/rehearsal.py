@@ -5,9 +5,10 @@ traced. JAX keeps what was compiled, and the real call finds it there.
 """
 
 import functools
-from collections.abc import Callable, Hashable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from threading import Thread
 from typing import Any
 
 import jax
@@ -16,19 +17,22 @@ from jax.stages import Lowered, Wrapped
 from . import runtime
 from .fork import refuse_if_forked
 
-_THREADS = 3  # the loop takes longest, and the stages after it should not wait for it
 _REMEMBERED = 256  # rehearsals; one that is repeated only finds that all is compiled
 
-_compile_later: ContextVar[Callable[[Lowered], Any] | None] = ContextVar("later", default=None)
+# During a rehearsal, a thread for each stage so far.
+_compilers: ContextVar[list[Thread] | None] = ContextVar("compilers", default=None)
 
 
 def run_stage(stage: Wrapped, *args: Any) -> Any:
     """`stage(*args)`. In a rehearsal it starts to compile, and gives the shapes of its results."""
-    later = _compile_later.get()
-    if later is None:
+    compilers = _compilers.get()
+    if compilers is None:
         return stage(*args)
-    traced = stage.trace(*args)
-    later(traced.lower())
+    with _compiling_on(None):  # a user's loss or metric may need real results while it is traced
+        traced = stage.trace(*args)
+    compiler = Thread(target=_compile, args=(traced.lower(), runtime.current_settings()))
+    compiler.start()
+    compilers.append(compiler)
     return jax.tree.map(_shape, traced.out_info)
 
 
@@ -53,16 +57,28 @@ def _once(
     types: tuple[Any, ...],
     settings: runtime.Settings,
 ) -> None:
-    def compile_stage(stage: Lowered) -> None:
-        with runtime.applied(settings):
-            stage.compile()  # a failure is left for the real call to report
-
-    with ThreadPoolExecutor(_THREADS) as pool:
-        token = _compile_later.set(lambda stage: pool.submit(compile_stage, stage))
-        try:
+    """The settings are part of what is remembered, as they are of JAX's own caches."""
+    compilers: list[Thread] = []
+    try:
+        with _compiling_on(compilers):
             solver(*static, *structure.unflatten(map(_shape, types)))
-        finally:
-            _compile_later.reset(token)
+    finally:
+        for compiler in compilers:
+            compiler.join()
+
+
+@contextmanager
+def _compiling_on(compilers: list[Thread] | None) -> Iterator[None]:
+    token = _compilers.set(compilers)
+    try:
+        yield
+    finally:
+        _compilers.reset(token)
+
+
+def _compile(stage: Lowered, settings: runtime.Settings) -> None:
+    with runtime.applied(settings), suppress(Exception):  # the real call will raise it again
+        stage.compile()
 
 
 def _shape(like: Any) -> jax.ShapeDtypeStruct:

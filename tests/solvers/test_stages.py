@@ -57,3 +57,16 @@ def test_data_that_are_bound_to_a_device_compile_only_once_too(compiled):
     problem, _ = lrr.random_completion(KEY, (23, 19), 1, 302)
     assert lrr.solve(KEY, jax.device_put(problem, jax.devices()[0]), 1).exact
     assert sum("_descended" in name for name, _ in compiled) == 1
+
+
+@pytest.mark.slow
+def test_a_metric_may_call_the_library_while_it_is_traced():
+    problem, truth = lrr.random_completion(KEY, (23, 19), 1, 301)
+
+    def metric(factors):
+        with jax.core.eval_context():
+            half = float(lrr.relative_error(truth._replace(u=truth.u / 2), truth))
+        return half * lrr.relative_error(factors, truth)
+
+    result = lrr.gradient_descent(problem, truth._replace(u=1.2 * truth.u), metric=metric)
+    assert result.history.metric[0] == pytest.approx(0.1)
