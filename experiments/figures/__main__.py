@@ -38,6 +38,8 @@ def compute(name: str, points: Points, out: Path, quick: bool, progress: tqdm) -
             record["points"][label] = point()
             records.save(path, record)
         progress.update()
+    if not quick:  # the programs of all panels would exceed Linux's limit on mapped regions
+        jax.clear_caches()
 
 
 def main() -> None:
