@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter, ScalarFormatter
+from matplotlib.ticker import LogLocator, NullFormatter, ScalarFormatter
 from scipy.stats import beta
 
 from .setups import METHODS
@@ -130,6 +130,8 @@ def _scaling(quantity: str, axes: Axes, points: Points, _trials: int) -> None:
     axes.set_xlabel("N, and the observations for each unknown")
     axes.set_xticks(sizes, ["{size:,}\n{oversampling}".format(**x) for x in points.values()])
     axes.minorticks_off()
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.yaxis.set_major_formatter("{x:,g}")
 
 
 TITLES = {
@@ -174,5 +176,11 @@ def draw(number: str, records: dict[str, dict[str, Any]]) -> Figure:
         axes.set_title(f"({name[1]}) {title}", loc="left", fontsize=11)
         if name in records:
             plot(axes, records[name]["points"], records[name]["settings"]["trials"])
-            axes.legend(frameon=False, fontsize=8, loc="lower left" if name == "1d" else "best")
+            if not name.startswith("5"):
+                axes.legend(frameon=False, fontsize=8, loc="lower left" if name == "1d" else "best")
+    if number == "5":  # its lines leave no room for a legend, and all panels share them
+        lines = {line.get_label(): line for axes in figure.axes for line in axes.lines}
+        figure.legend(
+            handles=list(lines.values()), loc="outside lower center", ncols=3, frameon=False
+        )
     return figure

@@ -82,6 +82,8 @@ def _passes_to_the_goal(race: Race, method: str, *layout: tuple[str, int]) -> An
         # A run that is not there yet is taken to go on at its mean rate.
         first, last = history.metric[0], history.metric[-1]
         projected = _SEARCH_PASSES * jnp.log(first / GOAL) / jnp.log(first / last)
-        return jnp.select([reached < jnp.inf, last < first], [reached, projected], jnp.inf)
+        # Just past the edge of stability, a run can reach the goal and then slowly diverge.
+        is_stable = (last < first) & (history.objective[-1] <= jnp.median(history.objective))
+        return jnp.select([~is_stable, reached < jnp.inf], [jnp.inf, reached], projected)
 
     return trial
