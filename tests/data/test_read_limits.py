@@ -73,10 +73,10 @@ def repeated(count):
     return pa.DictionaryArray.from_arrays(np.zeros(count, np.int32), [WORD])
 
 
-def large_pages():
+def large_pages(version, kind):
     """Each page's header asks for 128 MiB, of which the footer knows nothing."""
-    content = parquet(["x" * 2**20], groups=17, use_dictionary=False)
-    start = b"\x15\x00\x15"  # of a data page, before its unpacked size
+    content = parquet(["x" * 2**20], groups=17, use_dictionary=False, data_page_version=version)
+    start = b"\x15" + kind + b"\x15"  # of a data page, before its unpacked size
     return re.sub(start + rb"[\x80-\xff]{3}\x01", start + b"\xfe\xff\xff\x7f", content)
 
 
@@ -130,7 +130,8 @@ CASES = {
     "parquet categories": (lambda: parquet(repeated(10**5)), BYTES),
     "parquet list": (lambda: parquet(pa.ListArray.from_arrays([0, 10**5], repeated(10**5))), BYTES),
     "parquet nulls": (lambda: parquet(pa.nulls(1000, pa.binary(30_000)), groups=100), BYTES),
-    "parquet page": (large_pages, BYTES),
+    "parquet page": (lambda: large_pages("1.0", b"\x00"), BYTES),
+    "parquet page v2": (lambda: large_pages("2.0", b"\x06"), BYTES),
     "sheet corners": (lambda: workbook(CORNERS), "40,000 x 16,384 is over the limit"),
     "shared string": (
         lambda: workbook(("<row>" + '<c t="s"><v>0</v></c>' * 99 + "</row>") * 730),
