@@ -2,16 +2,17 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+KERNELS := $(wildcard lrr_jax/kernels/*.cc lrr_jax/kernels/*.h)
 PYTEST := $(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
 
 .PHONY: demo test quick check figures benchmarks notebooks
 
-$(VENV)/.runs: pyproject.toml setup.py $(wildcard lrr_jax/kernels/*.cc)
+$(VENV)/.runs: pyproject.toml setup.py $(KERNELS)
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.develops: pyproject.toml setup.py $(wildcard lrr_jax/kernels/*.cc)
+$(VENV)/.develops: pyproject.toml setup.py $(KERNELS)
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch $(VENV)/.runs $@

@@ -13,7 +13,8 @@ setup(
     ext_modules=[
         Extension(
             "lrr_jax.kernels._native",
-            ["lrr_jax/kernels/native.cc", "lrr_jax/kernels/sort.cc"],
+            [f"lrr_jax/kernels/{name}.cc" for name in ("native", "conditional", "sort")],
+            depends=["lrr_jax/kernels/support.h"],
             include_dirs=headers,
             extra_compile_args=[
                 "-std=c++17",

@@ -15,8 +15,9 @@ from .data.readers import read_entries as read_entries
 from .data.readers import read_table as read_table
 from .kernels import backend as backend
 from .model.fitting import fit as fit
+from .model.loading import load as load
 from .model.model import Model as Model
-from .model.model import load as load
+from .model.pooling import pool as pool
 from .problems.factors import Factors as Factors
 from .problems.losses import huber as huber
 from .problems.losses import logistic as logistic

@@ -34,3 +34,23 @@ def triples(table):
 
 def rms(x):
     return np.sqrt(np.mean(np.square(x)))
+
+
+def survey(seed=0, rows=240, share=0.15):
+    """A frame with every kind of column and gaps in each, and the same with none."""
+    rng = np.random.default_rng(seed)
+    z = rng.standard_normal((rows, 1)) + 0.4 * rng.standard_normal((rows, 6))
+    full = pd.DataFrame(
+        {
+            "celsius": 8 * z[:, 0],
+            "income": np.exp(10 + z[:, 1]),
+            "visits": pd.array(rng.poisson(np.exp(z[:, 2])), "Int64"),
+            "smoker": pd.array(z[:, 3] > 0, "boolean"),
+            "mood": pd.array(np.digitize(z[:, 4], [-1.2, -0.4, 0.4, 1.2]) + 1, "Int8"),
+            "town": pd.Categorical(
+                np.array(["Ely", "Ayr", "Rye"])[np.digitize(z[:, 5], [-0.5, 0.5])]
+            ),
+        },
+        pd.Index([f"p{i}" for i in range(rows)], name="person"),
+    )
+    return full.mask(rng.random(full.shape) < share), full

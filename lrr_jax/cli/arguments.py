@@ -14,6 +14,7 @@ _EXAMPLES = """examples:
   lrr top ratings.lrr alice
 
 `lrr COMMAND --help` lists a command's options."""
+_KINDS = "number", "amount", "count", "yes/no", "ordered", "category", "kept"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -62,6 +63,13 @@ def _output(text: str) -> Path | None:
 
 def _columns(text: str) -> list[str]:
     return [name.replace("\\,", ",") for name in re.split(r"(?<!\\),", text)]
+
+
+def _kind(text: str) -> tuple[str, str]:
+    column, equals, kind = text.rpartition("=")
+    if not equals or kind not in _KINDS:
+        raise argparse.ArgumentTypeError(f"{text!r} is not COLUMN=KIND, of {', '.join(_KINDS)}")
+    return column, kind
 
 
 def _add_reading(command: argparse.ArgumentParser, columns: str, *, wide: bool = False) -> None:
@@ -135,6 +143,21 @@ def build_parser() -> argparse.ArgumentParser:
 
     complete = command("complete", "fill the gaps of a wide table", result)
     complete.add_argument("table", metavar="TABLE", help="a table, or - for standard input")
+    add = complete.add_argument_group("filling").add_argument
+    add(
+        "--kind",
+        type=_kind,
+        action="append",
+        metavar="COLUMN=KIND",
+        help=f"a column's kind, in place of the detected one: {', '.join(_KINDS)}; may be repeated",
+    )
+    add("--means", action="store_true", help="fill whole numbers with their means, not rounded")
+    add(
+        "--draws",
+        type=_count,
+        metavar="COUNT",
+        help="write so many tables of random fills, for multiple imputation; -o names them",
+    )
     _add_fitting(complete)
     _add_reading(complete, "the columns to fit and fill, such as age,3,5-9", wide=True)
 

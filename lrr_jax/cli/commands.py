@@ -4,24 +4,21 @@ import difflib
 import re
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator
-from dataclasses import fields
 from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
 import lrr_jax as lrr
 
-from ..data.convert import to_entries
-from ..data.grid import Options, counted, listed, shown
+from ..data.grid import counted, listed, shown
 from ..data.long import WHOLE_WITH_POINT, load_entries, load_pairs
 from ..data.sources import name_of
-from ..data.wide import Table, load_table
-from ..data.writers import check_format, write_frame, write_table
+from ..data.writers import check_format, write_frame
 from .cache import keep_compiled_code
+from .completing import complete as complete
 from .notes import say, say_read
 from .outputs import check_outputs, check_picture
+from .reading_options import options_of
 from .shared_fit import fit_and_report
 
 if TYPE_CHECKING:
@@ -31,64 +28,13 @@ _STYLE = "%.7g"
 _SEARCHED = 100_000  # labels compared with a misspelt one; more would keep the user waiting
 
 
-def complete(arguments: Namespace) -> None:
-    check_format(arguments.output, matrix=True)
-    check_picture(arguments.plot)
-    check_outputs([arguments.output, arguments.plot])  # a table may be filled in place
-    check_outputs([arguments.plot], [arguments.table])
-    table = load_table(arguments.table, _options(arguments))
-    entries = to_entries(table.frame.reset_index(drop=True))
-    say_read(arguments, arguments.table, entries, table.notes)
-    filled = table.frame.to_numpy(copy=True)
-    gaps = np.isnan(filled)
-    if not gaps.any():
-        warnings.warn(
-            "the table has no gaps; name its marker for one with `missing`, "
-            "or use `lrr fit` if its lines are row, column, value",
-            stacklevel=1,
-        )
-    elif gaps.shape[1] == 1:
-        raise ValueError(
-            "only one column holds values, and a fit needs more; choose others with `columns`, "
-            "or use `lrr fit` if the lines are row, column, value"
-        )
-    if gaps.any() or arguments.holdout or arguments.plot:
-        model = fit_and_report(entries, arguments)
-        filled = model.complete().to_numpy(copy=True)
-        _mind_empty_columns(table, filled, model)
-    write_table(table, filled, arguments.output)
-    count = counted(int((gaps & ~np.isnan(filled)).sum()), "gap")
-    line = f"filled {count}" + f" and wrote {arguments.output}" * bool(arguments.output)
-    say(arguments, line, *_remarks(table.frame, filled))
-
-
-def _remarks(frame: pd.DataFrame, filled: np.ndarray) -> Iterator[str]:
-    if empty := int(frame.isna().all(axis=1).sum()):
-        yield f"{counted(empty, 'row')} had no value, and got each column's usual one"
-    beyond = (filled < frame.min().to_numpy()) | (filled > frame.max().to_numpy())
-    if count := int(beyond.sum()):
-        yield f"{counted(count, 'value')} fell outside the column's observed range (see --bounds)"
-
-
-def _mind_empty_columns(table: Table, filled: np.ndarray, model: "Model") -> None:
-    """A column with no value can borrow from the others only if they share its scale."""
-    empty = (table.frame.count() == 0).to_numpy()
-    if not empty.any():
-        return
-    names = [f"column {x + 1}" if isinstance(x, int) else x for x in table.frame.columns[empty]]
-    outcome = "filled from each row's level alone"
-    if model.units == "mixed" or (table.origin and table.origin.values.answers.any()):
-        filled[:, empty], outcome = np.nan, "left empty"
-    warnings.warn(f"no value in {listed(names)}: {outcome}", stacklevel=1)
-
-
 def fit(arguments: Namespace) -> None:
     if not (arguments.output or arguments.holdout or arguments.plot):
         raise ValueError("say where to save the model with -o FILE, or ask for --holdout or --plot")
     check_picture(arguments.plot)
     check_outputs([arguments.output, arguments.plot], [arguments.entries])
-    entries, notes = load_entries(arguments.entries, _options(arguments))
-    say_read(arguments, arguments.entries, entries, notes)
+    entries, notes = load_entries(arguments.entries, options_of(arguments))
+    say_read(arguments, arguments.entries, entries, notes, entries.shape)
     model = fit_and_report(entries, arguments)
     if arguments.output:
         model.save(arguments.output)
@@ -98,7 +44,7 @@ def fit(arguments: Namespace) -> None:
 def predict(arguments: Namespace) -> None:
     model = _load(arguments, arguments.pairs)
     row_text, col_text = _as_text(model.row_labels), _as_text(model.col_labels)
-    rows, cols, notes = load_pairs(arguments.pairs, _options(arguments), (row_text, col_text))
+    rows, cols, notes = load_pairs(arguments.pairs, options_of(arguments), (row_text, col_text))
     say(arguments, f"read {name_of(arguments.pairs)}: {counted(len(rows), 'pair')}", *notes)
     asked = _as_fitted(rows, model.row_labels), _as_fitted(cols, model.col_labels)
     result = pd.DataFrame({"row": rows, "column": cols})
@@ -147,11 +93,6 @@ def demo(arguments: Namespace) -> None:
     from .demo import run
 
     run(arguments.output)
-
-
-def _options(arguments: Namespace) -> Options:
-    given = {field.name: getattr(arguments, field.name, None) for field in fields(Options)}
-    return Options(**{name: value for name, value in given.items() if value is not None})
 
 
 def _load(arguments: Namespace, *inputs: str) -> "Model":

@@ -19,10 +19,14 @@ def say(arguments: Namespace, line: str, *details: str) -> None:
         print(line, *details, sep="\n  ", file=sys.stderr)
 
 
-def say_read(arguments: Namespace, path: str, entries: Entries, notes: list[str]) -> None:
+def say_read(
+    arguments: Namespace, path: str, entries: Entries, notes: list[str], shape: tuple[int, int]
+) -> None:
+    """`entries` are the numbers, and `shape` counts the categories too."""
     values = entries.values[~np.isnan(entries.values)]
-    rows, cols = entries.shape
-    line = f"read {name_of(path)}: {rows:,} x {cols:,}, {counted(len(values), 'entry')}"
+    rows, cols = shape
+    count = counted(len(values), "entry" if shape == entries.shape else "number")
+    line = f"read {name_of(path)}: {rows:,} x {cols:,}, {count}"
     if len(values):
         line += f" from {values.min():g} to {values.max():g}"
     say(arguments, line, *notes)

@@ -22,7 +22,7 @@ _COLOUR_RANGE = 0.005, 0.995  # quantiles, so that a few extremes do not wash ou
 _NAMED_COLS, _NAME_LENGTH = 20, 16  # the most names, and characters of one, that stay legible
 _MOST_LEVELS, _POINTS_A_LEVEL = 21, 10  # by which values are told to be a rating scale
 _JITTER = 0.3  # of that scale's step, so that neighbouring levels stay apart
-_STYLE: Any = {
+STYLE: Any = {
     "text.parse_math": False,  # a label may hold dollar signs
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -34,13 +34,14 @@ def draw_fit(
     model: Model, entries: Entries, scale: Scale, trial: tuple[Model, Entries] | None, path: Path
 ) -> None:
     """`trial` is a model and the entries held out from it; without one, fitted entries show."""
-    with mpl.rc_context(_STYLE), warnings.catch_warnings():
+    with mpl.rc_context(STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure((11, 8.5), layout="constrained")
         figure.suptitle(repr(model).removeprefix("Model(").removesuffix(")"))
         layout = figure.add_gridspec(2, height_ratios=(5, 4))
         upper, lower = (figure.add_subfigure(layout[n]) for n in range(2))
         u, v = (factor.to_numpy() for factor in model.factors)
+        v = v[model.col_labels.get_indexer_for(entries.col_labels)]
         v = v if scale.binary else v / scale.spread[:, None]
         _draw_matrices(upper.subplots(1, 2), model, entries, scale, u, v)
         left, right = lower.subplots(1, 2)
@@ -52,6 +53,10 @@ def draw_fit(
         _draw_components(right, u[entries.rows[::step]], v[entries.cols[::step]], scale)
         with atomic_write(path) as file:
             figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
+
+
+def shortened(name: str) -> str:
+    return name if len(name) <= _NAME_LENGTH else name[: _NAME_LENGTH - 1] + "…"
 
 
 def _unit(scale: Scale) -> str:
@@ -93,11 +98,7 @@ def _draw_matrices(
         panel.set(title=title + ", sorted by component 1" * bool(model.rank), xticks=[], yticks=[])
         panel.spines[:].set_visible(True)
         if len(cols) <= _NAMED_COLS:
-            names = [str(label) for label in entries.col_labels[cols]]
-            names = [
-                name if len(name) <= _NAME_LENGTH else name[: _NAME_LENGTH - 1] + "…"
-                for name in names
-            ]
+            names = [shortened(str(label)) for label in entries.col_labels[cols]]
             panel.set_xticks(range(len(cols)), names, rotation=60, ha="right", fontsize=8)
         panel.set_xlabel(_share(len(cols), width, "columns", sparse))
     axes[0].set_ylabel(_share(len(rows), height, "rows", sparse))

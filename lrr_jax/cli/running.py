@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from .arguments import build_parser
 
-_OPTIONS = "columns|labels|missing|header|separator|decimal|encoding|sheet"
+_OPTIONS = "columns|labels|missing|header|separator|decimal|encoding|sheet|kind"
 _INTERRUPTED, _PIPE_CLOSED = 130, 141  # as shells report signals: 128 plus SIGINT, and SIGPIPE
 
 

@@ -3,9 +3,11 @@
 import sys
 import warnings
 from argparse import Namespace
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 import lrr_jax as lrr
 
@@ -20,12 +22,23 @@ if TYPE_CHECKING:
     from ..model.model import Model
 
 
-def fit_and_report(entries: Entries, arguments: Namespace) -> "Model":
+def fit_and_report(
+    entries: Entries,
+    arguments: Namespace,
+    frame: pd.DataFrame | None = None,
+    kinds: Mapping[Any, str] | None = None,
+    *,
+    drawn: bool = True,
+) -> "Model":
+    """If a `frame` is given it is fitted, and `entries` are its numbers."""
     binary = _is_binary(entries.values, arguments.binary)
+    if frame is not None and frame.shape != entries.shape and not arguments.binary:
+        binary = None
     entries = to_entries(entries)  # repeats are averaged, so none is on both sides of a split
-    parts = split(entries, arguments.holdout, arguments.seed) if arguments.holdout else None
+    has_trial = arguments.holdout and len(entries.values)
+    parts = split(entries, arguments.holdout, arguments.seed) if has_trial else None
     keep_compiled_code()
-    model = _fit(entries, arguments, binary)
+    model = fit_with(entries if frame is None else frame, arguments, binary, kinds)
     say(arguments, f"fitted {model!r}")
     if arguments.binary:
         say(arguments, f"  yes is {entries.values.max():g}, and no is {entries.values.min():g}")
@@ -33,9 +46,10 @@ def fit_and_report(entries: Entries, arguments: Namespace) -> "Model":
     if parts:
         fitted, held = parts
         with warnings.catch_warnings(action="ignore"):  # the full fit has given them
-            trial = _fit(fitted, arguments, model.binary), held
+            data = fitted if frame is None else _without(frame, held)
+            trial = fit_with(data, arguments, model.binary, like=model), held
         print(report(trial[0], fitted, held, scale), file=sys.stderr)
-    if arguments.plot:
+    if arguments.plot and drawn:
         from .plots import draw_fit
 
         draw_fit(model, entries, scale, trial, arguments.plot)
@@ -54,14 +68,31 @@ def _is_binary(values: np.ndarray, asked: bool) -> bool | None:
     return asked or codes[:3].tolist() in ([0, 1], [-1, 1]) or None
 
 
-def _fit(entries: Entries, arguments: Namespace, binary: bool | None) -> "Model":
+def _without(frame: pd.DataFrame, held: Entries) -> pd.DataFrame:
+    hidden = np.zeros(frame.shape, bool)
+    hidden[held.rows, frame.columns.get_indexer(held.col_labels)[held.cols]] = True
+    return frame.mask(hidden)
+
+
+def fit_with(
+    data: Any,
+    arguments: Namespace,
+    binary: bool | None,
+    kinds: Mapping[Any, str] | None = None,
+    *,
+    like: "Model | None" = None,
+) -> "Model":
+    """A trial fit is `like` the full one: its columns are of the same kinds."""
+    if like is not None and set(like.kinds) != {"number"} and isinstance(data, pd.DataFrame):
+        kinds = like.kinds.to_dict()
     model: Model = lrr.fit(
-        entries,
+        data,
         arguments.rank,
         seed=arguments.seed,
         method=arguments.method,
         binary=binary,
         bounds=arguments.bounds,
+        kinds=kinds or None,
         progress=sys.stderr.isatty() and not arguments.quiet,
     )
     return model

@@ -52,12 +52,9 @@ def has_labels(data: Any) -> bool:
     return isinstance(data, tuple | Entries) or hasattr(data, "columns")
 
 
-def _numbers(values: Any, name: str) -> np.ndarray:
+def as_floats(values: Any, name: str) -> np.ndarray:
     """Floats with NaN for every kind of gap; single precision only if it came that way."""
-    array = np.asarray(values)
-    if np.ma.isMaskedArray(values):
-        gap: Any = np.nan if array.dtype.kind in "biuf" else None
-        array = np.where(np.ma.getmaskarray(values), gap, array)
+    array = unmasked(values)
     if array.dtype == object:
         array = np.where(pd.isna(array), np.nan, array)
         odd = next((x for x in array.flat if isinstance(x, _NOT_REAL)), None)
@@ -73,18 +70,35 @@ def _numbers(values: Any, name: str) -> np.ndarray:
         raise ValueError(f"{name} must hold real numbers: {error}") from None
 
 
+def unmasked(values: Any) -> np.ndarray:
+    """An array with NaN or None for all that is masked, also inside nested sequences."""
+    if isinstance(values, list | tuple) and _holds_masks(values):
+        return np.array([np.nan if x is np.ma.masked else unmasked(x).tolist() for x in values])
+    array = np.asanyarray(values)  # a netCDF variable gives a masked array
+    if not np.ma.isMaskedArray(array):
+        return np.asarray(array)
+    gap: Any = np.nan if array.dtype.kind in "biuf" else None
+    return np.where(np.ma.getmaskarray(array), gap, np.asarray(array))
+
+
+def _holds_masks(values: list[Any] | tuple[Any, ...]) -> bool:
+    kinds = set(map(type, values))
+    if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):
+        return True
+    nested = (x for x in values if isinstance(x, list | tuple))
+    return bool(kinds & {list, tuple}) and any(map(_holds_masks, nested))
+
+
 def _from_table(table: Any) -> Entries:
     if hasattr(table, "to_pandas"):  # Arrow, Polars and xarray
         table = table.to_pandas()
     if isinstance(table, pd.DataFrame):
-        columns = [_numbers(column, f"column {name!r}") for name, column in table.items()]
+        columns = [as_floats(column, f"column {name!r}") for name, column in table.items()]
         cells = np.column_stack(columns) if columns else np.empty(table.shape)
         labels = table.index, table.columns
-        kinds = [dtype.kind for dtype in table.dtypes]
-        if len(kinds) == 3 and set(kinds[:2]) <= set("iu") and not np.isnan(cells).any():
-            warn(f"this frame of three columns has no gaps and is read as a matrix; {_TRIPLES}")
+        warn_if_long(table)
     else:
-        cells = _numbers(table, "the data")
+        cells = as_floats(table, "the data")
         if cells.ndim != 2:
             raise ValueError(f"the data must have 2 dimensions, not shape {cells.shape}")
         labels = pd.RangeIndex(cells.shape[0]), pd.RangeIndex(cells.shape[1])
@@ -92,18 +106,28 @@ def _from_table(table: Any) -> Entries:
     return Entries(rows, cols, cells[rows, cols], *labels)
 
 
+def warn_if_long(frame: pd.DataFrame) -> None:
+    """Three full columns, of two labels and a number that no pair has twice, look like ratings."""
+    kinds = [dtype.kind for dtype in frame.dtypes]
+    if len(kinds) != 3 or not set(kinds[:2]) <= set("iuO") or kinds[2] not in "biuf":
+        return
+    is_coded = set(kinds[:2]) <= set("iu")
+    if frame.notna().all(axis=None) and (is_coded or not frame.iloc[:, :2].duplicated().any()):
+        warn(f"this frame of three columns has no gaps and is read as a matrix; {_TRIPLES}")
+
+
 def _from_sparse(matrix: Any) -> Entries:
     if matrix.ndim != 2:
         raise ValueError(f"the data must have 2 dimensions, not shape {matrix.shape}")
     entries = sparse_entries(matrix)
-    return dataclasses.replace(entries, values=_numbers(entries.values, "the matrix"))
+    return dataclasses.replace(entries, values=as_floats(entries.values, "the matrix"))
 
 
 def _from_triples(triples: tuple[Any, ...]) -> Entries:
     if len(triples) != 3 or not all(map(pd.api.types.is_list_like, triples)):
         raise ValueError("a tuple must be three sequences: (rows, cols, values)")
     row_labels, col_labels, values = triples
-    values = _numbers(values, "values")
+    values = as_floats(values, "values")
     if values.ndim != 1 or not len(row_labels) == len(col_labels) == len(values):
         lengths = [len(row_labels), len(col_labels), *values.shape]
         raise ValueError(f"rows, cols and values must be flat and equally long, not {lengths}")
@@ -157,7 +181,7 @@ def _checked(entries: Entries) -> Entries:
     for codes, size in zip((entries.rows, entries.cols), entries.shape, strict=True):
         if len(codes) != len(entries.values) or ((codes < 0) | (codes >= size)).any():
             raise ValueError("the entries' positions do not match their values and labels")
-    return dataclasses.replace(entries, values=_numbers(entries.values, "values"))
+    return dataclasses.replace(entries, values=as_floats(entries.values, "values"))
 
 
 def _cell(entries: Entries, n: Any) -> str:

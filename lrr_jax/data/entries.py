@@ -35,6 +35,26 @@ class Entries:
         """The number of entries in each row, and in each column."""
         return count(self.rows, self.shape[0]), count(self.cols, self.shape[1])
 
+    @cached_property
+    def column_ranges(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each column's lowest and highest value; infinity and its negative for an empty one."""
+        low, high = (np.full(self.shape[1], x, self.values.dtype) for x in (np.inf, -np.inf))
+        np.minimum.at(low, self.cols, self.values)
+        np.maximum.at(high, self.cols, self.values)
+        return low, high
+
+    def without(self, positions: np.ndarray) -> "Entries":
+        if not len(positions):
+            return self
+        rows, cols, values = (np.delete(x, positions) for x in (self.rows, self.cols, self.values))
+        return Entries(rows, cols, values, self.row_labels, self.col_labels)
+
+    def dense(self) -> np.ndarray:
+        """The matrix with NaN for its gaps, if no pair stands twice."""
+        matrix = np.full(self.shape, np.nan, self.values.dtype)
+        matrix[self.rows, self.cols] = self.values
+        return matrix
+
 
 def count(codes: np.ndarray, size: int) -> np.ndarray:
     """How often each code occurs."""

@@ -122,9 +122,17 @@ class Head:
             return False
         if (odd & ~self.unlike_name[i]).sum() > self.fits[i].sum():
             return self.widths[i] <= self.width or not self.before_gap[i]
+        if self.wide and self.is_label[: self.width].all():
+            return self.is_over_categories(i)
         if self.wide:
             return self.is_numbered_header(i)
         return all(names_labels(self.word(i, j)) for j in range(min(2, self.width)))
+
+    def is_over_categories(self, i: int) -> bool:
+        """With nothing but words, a header is a line that the repeating data never repeat."""
+        below = self.codes[i + 1 :, : self.width]
+        repeats = [len(set(column)) <= len(column) / 2 for column in below.T]
+        return any(repeats) and not (below == self.codes[i, : self.width])[:, repeats].any()
 
     def is_numbered_header(self, i: int) -> bool:
         """Years or ids as names, told by the corner cell or by how unlike the data they are."""

@@ -56,6 +56,7 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    typed: bool = False,
 ) -> pd.DataFrame:
     """Read a wide table: numbers, or yes and no as 1 and 0, with NaN for the gaps.
 
@@ -71,9 +72,11 @@ def read_table(
         decimal: The decimal mark, "." or ",".
         encoding: The code page of text that is not Unicode.
         sheet: The sheet of a workbook, or the array of an .npz file.
+        typed: Read the table as `lrr complete` does: with columns of categories, and with whole
+            numbers and answers as integers and booleans.
 
     Returns:
-        A frame of floats.
+        A frame of floats, unless `typed` is set.
 
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -84,4 +87,4 @@ def read_table(
            [ 2.5, 60. ]])
     """
     options = Options(columns, labels, missing, header, separator, decimal, encoding, sheet)
-    return load_table(path, options).frame
+    return load_table(path, options, {}).typed() if typed else load_table(path, options).frame

@@ -158,12 +158,18 @@ def read_values(
     numbers[is_gap] = np.nan
     refuse(np.isinf(numbers), "is not finite; correct it, or name it with `missing`")
 
-    gaps = np.bincount(codes[np.isnan(numbers)])
+    notes = [missing_note(codes[np.isnan(numbers)], vocabulary)]
+    notes += ["decimal mark: comma"] * bool(commas.any())
+    return Values(numbers, answers, ["," if comma else "." for comma in commas], notes)
+
+
+def missing_note(codes: np.ndarray, vocabulary: Vocabulary) -> str:
+    """How these gaps were written, and how often."""
+    gaps = np.bincount(codes)
     spellings = vocabulary.words.take(np.flatnonzero(gaps)).to_pandas()
     found = pd.Series(gaps[gaps > 0]).groupby(spellings, sort=False).sum().items()
     missing = ", ".join(f"{shown(word) if word else 'empty'} ({n:,})" for word, n in found)
-    notes = [f"missing: {missing or 'nothing'}"] + ["decimal mark: comma"] * bool(commas.any())
-    return Values(numbers, answers, ["," if comma else "." for comma in commas], notes)
+    return f"missing: {missing or 'nothing'}"
 
 
 def _find_decimal_commas(

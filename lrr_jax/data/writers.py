@@ -119,26 +119,27 @@ def write_table(table: Table, filled: np.ndarray, path: Path | None) -> None:
     """Write the table with its gaps taken from `filled`, where NaN leaves a gap as it is."""
     kind, origin = format_of(path), table.origin
     if kind in _BINARY[2:]:
-        _write_matrix(filled, path)
+        _write_matrix(filled[:, ~table.frame.columns.isin(list(table.categories))], path)
     elif origin is None:
         write_frame(pd.DataFrame(filled), path, header=False)
     elif isinstance(origin.source, Text) and kind not in _BINARY:
-        text = origin.source.replace(origin.layout.grid, _new_cells(origin, filled, typed=False))
+        text = origin.source.replace(origin.layout.grid, _new_cells(table, filled, typed=False))
         if path is None:
             text = text.removeprefix("\ufeff") + "\n" * (text[-1] not in "\r\n")
         with _output(path) as file:
             file.write(text.encode(origin.source.encoding if path else "utf-8"))
         if path:
             index = table.frame.index
-            _warn_of_formulas(map(index.get_level_values, range(index.nlevels)))
+            labels = map(index.get_level_values, range(index.nlevels))
+            _warn_of_formulas([*labels, *table.categories.values()])
     elif isinstance(origin.source, Workbook) and kind == ".xlsx":
         with _output(path) as file:
-            origin.source.replace(_new_cells(origin, filled, typed=True), file)
+            origin.source.replace(_new_cells(table, filled, typed=True), file)
     elif isinstance(origin.source, pa.Table) and kind == ".parquet":
         with _output(path) as file:
-            parquet().write_table(_filled_arrow(origin.source, origin, filled), file)
+            parquet().write_table(_filled_arrow(origin.source, table, filled), file)
     else:
-        write_frame(_plain_frame(origin, filled), path, header=any(origin.layout.names))
+        write_frame(_plain_frame(table, filled), path, header=any(origin.layout.names))
 
 
 def _write_matrix(matrix: np.ndarray, path: Path | None) -> None:
@@ -152,15 +153,18 @@ def _write_matrix(matrix: np.ndarray, path: Path | None) -> None:
 
 
 def _fills(
-    origin: Origin, filled: np.ndarray, *, typed: bool
+    table: Table, filled: np.ndarray, *, typed: bool
 ) -> Iterator[tuple[int, np.ndarray, list[Any]]]:
     """For each column of values, its position in the file, its gaps, and what goes in them."""
+    origin = _origin(table)
     values = origin.values
     spellings = _answer_words(origin, origin.codes[:, values.answers])
     for k, column in enumerate(origin.columns):
         gaps = np.flatnonzero(np.isnan(values.numbers[:, k]) & ~np.isnan(filled[:, k]))
         cells: list[Any]
-        if values.answers[k]:
+        if (words := table.categories.get(table.frame.columns[k])) is not None:
+            cells = words[filled[gaps, k].astype(int)].tolist()
+        elif values.answers[k]:
             no, yes = _pair(_answer_words(origin, origin.codes[:, k]), spellings)
             cells = [yes if value >= 0.5 else no for value in filled[gaps, k]]
             if typed and not isinstance(origin.source, Text) and yes.lower() == "true":
@@ -171,10 +175,15 @@ def _fills(
         yield column, gaps, cells
 
 
-def _new_cells(origin: Origin, filled: np.ndarray, *, typed: bool) -> dict[int, dict[int, Any]]:
+def _origin(table: Table) -> Origin:
+    assert table.origin is not None  # a bare matrix is written without one
+    return table.origin
+
+
+def _new_cells(table: Table, filled: np.ndarray, *, typed: bool) -> dict[int, dict[int, Any]]:
     new: dict[int, dict[int, Any]] = defaultdict(dict)
-    for column, gaps, cells in _fills(origin, filled, typed=typed):
-        for record, cell in zip(origin.layout.body[gaps].tolist(), cells, strict=True):
+    for column, gaps, cells in _fills(table, filled, typed=typed):
+        for record, cell in zip(_origin(table).layout.body[gaps].tolist(), cells, strict=True):
             new[record][column] = cell
     return new
 
@@ -213,16 +222,20 @@ def _pair(own: list[str], others: list[str]) -> tuple[str, str]:
     return no, yes
 
 
-def _filled_arrow(table: pa.Table, origin: Origin, filled: np.ndarray) -> pa.Table:
-    result, body = table, origin.layout.body
-    for k, (j, gaps, cells) in enumerate(_fills(origin, filled, typed=True)):
+def _filled_arrow(source: pa.Table, table: Table, filled: np.ndarray) -> pa.Table:
+    result, origin = source, _origin(table)
+    body = origin.layout.body
+    for k, (j, gaps, cells) in enumerate(_fills(table, filled, typed=True)):
         if not len(gaps):
             continue
-        old = table[j]
-        if origin.values.answers[k]:
+        old, name = source[j], source.column_names[j]
+        is_category = table.frame.columns[k] in table.categories or pa.types.is_dictionary(old.type)
+        if is_category and np.isin(filled[gaps, k], origin.values.numbers[:, k]).all():
+            new = _with_copies(old, body, origin.values.numbers[:, k], filled[:, k])
+        elif origin.values.answers[k]:
             new = _with_cells(old, body[gaps], cells if old.type == pa.bool_() else map(str, cells))
         elif is_number(old.type):
-            new = _with_numbers(old, body[gaps], filled[gaps, k], table.column_names[j])
+            new = _with_numbers(old, body[gaps], filled[gaps, k], name)
         elif len(body) < len(old):  # text stays text, or its units and totals would be lost
             mark = origin.values.marks[k]
             new = _with_cells(old, body[gaps], (str(cell).replace(".", mark) for cell in cells))
@@ -230,8 +243,18 @@ def _filled_arrow(table: pa.Table, origin: Origin, filled: np.ndarray) -> pa.Tab
             numbers = origin.values.numbers[:, k].copy()
             numbers[gaps] = filled[gaps, k]
             new = pa.array(numbers, from_pandas=True)
-        result = result.set_column(j, table.column_names[j], new)
-    return _with_current_types(result, table)
+        result = result.set_column(j, name, new)
+    return _with_current_types(result, source)
+
+
+def _with_copies(
+    old: pa.ChunkedArray, body: np.ndarray, before: np.ndarray, after: np.ndarray
+) -> pa.ChunkedArray:
+    """Each fill is copied from a cell of that value, which keeps any type as it is."""
+    values, firsts = np.unique(before, return_index=True)
+    gaps, sources = np.isnan(before) & ~np.isnan(after), np.arange(len(old))
+    sources[body[gaps]] = body[firsts[np.searchsorted(values, after[gaps])]]
+    return old.take(sources)
 
 
 def _with_cells(old: pa.ChunkedArray, rows: np.ndarray, cells: Iterable[object]) -> pa.Array:
@@ -267,16 +290,17 @@ def _with_current_types(new: pa.Table, old: pa.Table) -> pa.Table:
     return new.replace_schema_metadata(old.schema.metadata | {b"pandas": json.dumps(notes)})
 
 
-def _plain_frame(origin: Origin, filled: np.ndarray) -> pd.DataFrame:
+def _plain_frame(table: Table, filled: np.ndarray) -> pd.DataFrame:
     """The table for another format than its own: labels as text, values as numbers or words."""
+    origin = _origin(table)
     layout = origin.layout
     codes, words = layout.grid.cells(range(len(layout.names)), layout.body)
     columns = [
         words.take(layout.grid.spread(column, j, layout.body)).to_numpy(zero_copy_only=False)
         for j, column in enumerate(codes.T)
     ]
-    for k, (j, gaps, cells) in enumerate(_fills(origin, filled, typed=False)):
-        if not origin.values.answers[k]:
+    for k, (j, gaps, cells) in enumerate(_fills(table, filled, typed=False)):
+        if not origin.values.answers[k] and table.frame.columns[k] not in table.categories:
             columns[j] = origin.values.numbers[:, k].copy()
             if layout.grid.columns[j].type == pa.float32():  # or 0.1 would gain 16 digits
                 columns[j] = columns[j].astype(np.float32).astype(str).astype(np.float64)

@@ -12,7 +12,7 @@ from typing import Any, Literal, ParamSpec, TypeVar, cast
 import jax
 import jax.numpy as jnp
 
-from . import portable
+from . import conditional, portable
 from .packed import aligned
 from .platforms import Variants, by_platform
 from .runtime import default_device
@@ -123,6 +123,14 @@ invert = _accelerated(
 logistic = _accelerated(portable.logistic, lambda y, w, m, s: y == w == m == s and [y, y, ()])
 sense = _accelerated(
     portable.sense, lambda a, i, x, g, s: i == g == s and a[1:] == x and [i, x], widens=True
+)
+condition = _accelerated(
+    conditional.condition,
+    lambda x, seen, w, m, p, c: (
+        (x, w, p, c) == (seen, x[:1], _packed(m), m[:1])
+        and x[1] == m[1]
+        and [x, x, w, _packed((m[0], m[1] + 1))]
+    ),
 )
 two_sided = _accelerated(
     portable.two_sided, lambda a, u, v: a == (u[0], v[0]) and u[1] == v[1] and [u, v]

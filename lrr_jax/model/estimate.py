@@ -12,6 +12,7 @@ from ..solvers.variational.gaussians import BIASES, COLS, ROWS, trace_weights
 
 _CHUNK = 1 << 18  # numbers gathered at a time: few enough to stay in cache
 _ABOVE_THE_EDGE = 4  # times the energy of a component that is fitted to noise, to count as real
+_EXACT = 1000  # rounding errors: below this noise variance no component is left to find
 
 
 def slots(counts: np.ndarray) -> np.ndarray:
@@ -57,6 +58,11 @@ class Estimate:
         """The number of components, supported or not."""
         return int(self.rows.mean.shape[1] - BIASES)
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether nothing but rounding is left unexplained."""
+        return bool(np.median(self.noise) < _EXACT * np.finfo(self.noise.dtype).eps)
+
     def at(self, i: np.ndarray, j: np.ndarray, variance: bool) -> tuple[np.ndarray, np.ndarray]:
         """The mean at each `(i, j)` and, if asked for, the variance without the noise."""
         means, variances = np.empty(len(i)), np.zeros(len(i))
@@ -97,7 +103,9 @@ class Estimate:
         # Q1 A S^1/2 = U R2' B S^-1/2 and Q2 B S^1/2 = V R1' A S^-1/2.
         row_root, col_root = _root(self.rows, 1), _root(self.cols, 1)
         a, values, b_transposed = np.linalg.svd(row_root @ col_root.T)
-        scale = np.maximum(values[:rank], np.finfo(self.noise.dtype).tiny)[:, None] ** -0.5
+        # A spare component may have shrunk to nothing.
+        is_there = values > np.finfo(float).eps * values.max(initial=1)
+        scale = np.where(is_there, values, np.inf)[:rank, None] ** -0.5
         row_axes, col_axes = scale * b_transposed[:rank] @ col_root, scale * a.T[:rank] @ row_root
         return dataclasses.replace(
             self,
@@ -114,6 +122,17 @@ class Estimate:
         # of 1 / (d1^-1/2 + d2^-1/2)^2. Uneven counts make a side act as a shorter one.
         edge = sum(np.linalg.norm(x) / x.sum() for x in (rows, cols)) ** -2
         return int((energies > _ABOVE_THE_EDGE * edge).sum())
+
+
+def drawn(means: np.ndarray, covariances: Any, rng: np.random.Generator) -> np.ndarray:
+    """A draw from each of these Gaussians, whose packed covariances may be singular."""
+    draws, step = np.empty(means.shape), max(1, _CHUNK // covariances.shape[1])
+    for first in range(0, len(means), step):
+        part = slice(first, first + step)
+        variances, axes = np.linalg.eigh(unpack(covariances[part]))
+        steps = np.sqrt(np.maximum(variances, 0)) * rng.standard_normal(variances.shape)
+        draws[part] = means[part] + np.einsum("nij,nj->ni", axes, steps)
+    return draws
 
 
 def _root(side: FittedSide, weights: np.ndarray | float) -> np.ndarray:

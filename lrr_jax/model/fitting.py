@@ -1,24 +1,31 @@
-"""`fit`: labels, standardisation, layout, sweeps, `Model`, each once and in that order."""
+"""`fit`: it reads the data, and hands them on as a table or as a plain matrix."""
 
-import numbers
+from collections.abc import Mapping
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
-from ..data.convert import gather, has_labels, in_order
+from ..data.convert import gather, has_labels, in_order, warn_if_long
 from ..data.entries import Entries
+from ..data.frames import Coding, as_frame, choose_coding, is_plain
+from ..data.grid import listed
+from ..data.notices import warn
 from ..kernels.fork import refuse_if_forked
 from ..problems.checks import check_rank, one_of, positive, positive_integer
 from ..solvers.variational.inference import MAX_SWEEPS, TOLERANCE
-from .connectivity import warn_if_disconnected
-from .estimate import slots
-from .layout import Sizes, lay_out
+from .bounds import checked_bounds
+from .low_rank import check_size
+from .matrix_fit import Request, fit_matrix, unsigned
 from .model import Model
-from .programs import forgetting_failures, prepare
+from .programs import forgetting_failures
 from .scaling import choose_scaling
-from .search import first_room, search
-from .sweeping import Options
-from .warm import carry_over
+from .sweeping import Options, checked_seed
+from .tables.kinds import KEPT, given_kinds, kinds_by_type
+from .tables.table_fit import fit_table
+from .typos import far_entries, sound_range
+
+_DENSE, _MOST_CELLS = 0.1, 50_000_000  # the share observed, and the size, of what may be a table
 
 
 def fit(
@@ -29,23 +36,32 @@ def fit(
     method: Literal["variational", "svrg"] = "variational",
     binary: bool | None = None,
     units: Literal["auto", "shared", "mixed"] = "auto",
-    bounds: tuple[float, float] | None = None,
+    bounds: Any = None,
+    kinds: Mapping[Any, str] | None = None,
     start: Model | None = None,
     max_sweeps: int = MAX_SWEEPS,
     tolerance: float = TOLERANCE,
     progress: bool | None = None,
 ) -> Model:
-    """Fit an offset, biases and a low-rank part, choosing penalties, noise and rank from the data.
+    """Fit a table with gaps, ratings or yes/no answers, choosing every setting from the data.
+
+    The model is an offset, biases and a low-rank part. A table's gaps are filled by a blend of
+    Gaussian mixtures instead, wherever held-out cells show that to be better.
 
     Args:
         data: A 2-D array or frame with NaN for gaps, a masked array, a SciPy sparse matrix, a tuple
-            `(rows, cols, values)` of labels and values, or what a reader returns.
-        rank: The most components to use; those that the data do not support are dropped.
+            `(rows, cols, values)` of labels and values, or what a reader returns. A frame's
+            columns may be of any type.
+        rank: The most components to use; those that the data do not support are dropped. With a
+            rank, the low-rank part alone predicts.
         seed: The same seed gives the same model.
         method: `"svrg"` fits the low-rank part with the paper's algorithm.
         binary: Whether the values are yes/no answers; by default, if they are 0/1, -1/+1 or bool.
         units: Whether the columns share one unit or each has its own; by default, as they look.
         bounds: The lowest and the highest value to predict, such as the ends of a rating scale.
+            Each may have an element for each column; or pass a mapping from columns to pairs.
+        kinds: For columns whose kind should not be detected, one of `"number"`, `"amount"`,
+            `"count"`, `"yes/no"`, `"ordered"`, `"category"` and `"kept"`.
         start: An earlier model to start from; its rows and columns are matched by label.
         max_sweeps: The most passes over the rows and columns.
         tolerance: Stop when sweeps add less evidence than this, in nats for each observation.
@@ -62,49 +78,65 @@ def fit(
     refuse_if_forked()
     _check_choices(method, binary, units, start)
     options = _checked_options(seed, max_sweeps, tolerance, progress)
-    bounds = _checked_bounds(bounds)
 
-    # 1. Labels: any container becomes entries by position.
-    entries = gather(data)
-    if not len(entries.values):
-        raise ValueError("nothing is observed: the data are empty, or every value is missing")
-    if rank is None:
-        room = first_room(entries, start.rank if start else None)
+    frame, coding, settled = as_frame(data), Coding({}, frozenset()), {}
+    if frame is None or (is_plain(frame) and kinds is None):
+        entries, frame = gather(data), None
+        settled = given_kinds(kinds, entries.col_labels)
     else:
-        room = check_rank(rank, entries.shape)
+        entries, coding, settled = _coded(frame, kinds)
+        frame = frame.copy()
+    if not len(entries.values):
+        cause = "the data are empty, or every value is missing"
+        others = "there are only names, ids, dates or free text; see `kinds`"
+        raise ValueError(f"nothing is observed: {others if coding.kept else cause}")
+    rank = None if rank is None else check_rank(rank, entries.shape)
+    bounds = checked_bounds(bounds, entries.col_labels)
+    request = Request(rank, method, binary, units, bounds, start, has_labels(data), options)
 
-    # 2. Standardisation. An earlier model brings its own.
-    scaling = choose_scaling(entries, binary, start.units if start and units == "auto" else units)
-    if scaling.binary and bounds:
-        raise ValueError("bounds do not apply to yes/no answers; pass binary=False for numbers")
-    warm, scaling = carry_over(start, entries, scaling, room) if start else (None, scaling)
-
+    cells = entries.shape[0] * entries.shape[1]
+    is_dense = cells <= _MOST_CELLS and len(entries.values) >= _DENSE * cells
     with forgetting_failures():
-        # 3. Layout: sorted and padded, while the sweeps compile in the background.
-        prepare(Sizes.of(entries, room, scaling.binary))
-        entries = _with_own_labels(in_order(entries))
-        warn_if_disconnected(entries)
-        sizes = Sizes.of(entries, room, scaling.binary)  # smaller, if repeats were averaged
-        layout = lay_out(entries, scaling, sizes, slots(entries.counts[1]))
-
-        # 4. Sweeps.
-        found = search(layout, warm, options, may_grow=rank is None)
-    if method == "svrg":
-        from .paper import refit_by_svrg  # it loads optax, which the default need not wait for
-
-        found = refit_by_svrg(found, options)
-
-    # 5. The model.
-    summary = found.rank, found.status, found.iterations, method
-    return Model(*summary, entries, found.estimate, scaling, bounds, has_labels(data))
+        if frame is not None or settled or is_dense:
+            check_size(*entries.shape)
+            entries, request = _averaged(entries, request)
+            if model := fit_table(entries, frame, coding, settled, request):
+                return model
+        return _fit_plain(entries, request)
 
 
-def _with_own_labels(entries: Entries) -> Entries:
-    """Sorting copies the cells, but an index may still be a view of the caller's array."""
-    row_labels, col_labels = entries.row_labels.copy(deep=True), entries.col_labels.copy(deep=True)
-    return Entries(
-        entries.rows, entries.cols, entries.values, row_labels, col_labels, entries.counts
-    )
+def _coded(frame: pd.DataFrame, kinds: Any) -> tuple[Entries, Coding, dict[int, str]]:
+    """The frame as numbers, and the kinds that the user or the columns' types settle."""
+    given = given_kinds(kinds, frame.columns)
+    coding = choose_coding(frame, {j: kind != KEPT for j, kind in given.items()})
+    settled = kinds_by_type(frame, coding) | given
+    for j in coding.words:
+        if settled[j] not in ("yes/no", "ordered", "category"):
+            raise ValueError(f"column {frame.columns[j]!r} holds words, so it is no {settled[j]}")
+    warn_if_long(frame)
+    entries = gather(pd.DataFrame(coding.cells(frame), frame.index, frame.columns))
+    if len(entries.values) and (kept := sorted(coding.kept - set(given))):
+        names = listed(map(repr, frame.columns[kept]))
+        warn(f"kept as they are, being names, ids, dates or free text: {names}; see `kinds`")
+    return entries, coding, settled
+
+
+def _averaged(entries: Entries, request: Request) -> tuple[Entries, Request]:
+    """Answers that were given twice and disagree no longer look like answers, so look first."""
+    ordered = in_order(entries)
+    if len(ordered.values) < len(entries.values) and request.binary is None:
+        request = request._replace(binary=choose_scaling(entries, None, "shared").binary)
+    return ordered, request
+
+
+def _fit_plain(entries: Entries, request: Request) -> Model:
+    suspects = np.zeros(0, int)
+    low, high, is_sound = sound_range(entries.values)
+    if not is_sound and not request.binary and request.units != "mixed":
+        entries = in_order(entries)
+        suspects = np.flatnonzero(far_entries(entries, low, high))
+    model = fit_matrix(entries, request, suspects)
+    return unsigned(model) if low >= 0 else model
 
 
 def _check_choices(method: str, binary: bool | None, units: str, start: Model | None) -> None:
@@ -120,16 +152,5 @@ def _checked_options(
     seed: int, max_sweeps: int, tolerance: float, progress: bool | None
 ) -> Options:
     positive("tolerance", tolerance, or_zero=True)
-    if not isinstance(seed, numbers.Integral) or not 0 <= int(seed) < 2**63:
-        raise ValueError(f"seed must be an integer from 0 up, not {seed!r}")
-    return Options(
-        int(seed), positive_integer("max_sweeps", max_sweeps), float(tolerance), progress
-    )
-
-
-def _checked_bounds(bounds: Any) -> tuple[float, float] | None:
-    if bounds is None:
-        return None
-    if np.shape(bounds) != (2,) or not float(bounds[0]) < float(bounds[1]):
-        raise ValueError(f"bounds must be (lowest, highest), not {bounds!r}")
-    return float(bounds[0]), float(bounds[1])
+    sweeps = positive_integer("max_sweeps", max_sweeps)
+    return Options(checked_seed(seed), sweeps, float(tolerance), progress)

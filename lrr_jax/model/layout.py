@@ -22,6 +22,7 @@ _DOUBLE_NUMBERS = 10**7  # and up to this many numbers in the covariances little
 # Padding costs a little time in every sweep, and saves a compilation for each similar size.
 LEAST_SIDE, _LEAST_LENGTH = 64, 1024
 _MOST_ROUNDED = 32  # times the least size; beyond it, sweeps over padding would cost too much
+_FEW_NUMBERS = 1 << 20  # in the covariances, up to which the optimiser costs more than it saves
 _ENTRIES_A_ROW, _ENTRIES_A_COLUMN = 32, 128  # the kernels' time for these is that of XLA's loops
 
 
@@ -46,9 +47,10 @@ class Sizes:
 
     @property
     def kernels_dominate(self) -> bool:
-        """Whether a sweep leaves little to XLA."""
+        """Whether a sweep leaves little to XLA: beside the kernels, or beside its optimiser."""
         d1, d2 = self.shape
-        return self.length >= _ENTRIES_A_ROW * d1 + _ENTRIES_A_COLUMN * d2
+        is_small = (d1 + d2) * (self.room + BIASES) ** 2 <= _FEW_NUMBERS
+        return is_small or self.length >= _ENTRIES_A_ROW * d1 + _ENTRIES_A_COLUMN * d2
 
     @contextmanager
     def scope(self) -> Iterator[None]:

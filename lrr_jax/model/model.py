@@ -4,34 +4,24 @@ import dataclasses
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 
 from ..data.convert import has_labels, to_entries
 from ..data.entries import Entries
-from ..data.limits import MAX_CELLS
-from ..kernels import FLATTENING
 from ..problems.checks import positive_integer
 from ..solvers.result import Status
-from ..solvers.variational.gaussians import BIASES
+from ..solvers.variational.gaussians import BIASES, COLS, ROWS
+from .bounds import Bounds, bounds_at
 from .estimate import Estimate
 from .labels import flatten, locate
-from .new_rows import with_new_rows
+from .low_rank import LowRank, check_size
+from .new_rows import aligned, check_answers, misleading, with_new_rows
 from .scaling import Scaling
-from .storage import Contents, read_model, write_model
-
-_BLOCK = 1 << 21  # cells predicted at a time: the speed of a matrix product against its memory
-
-
-class _Cells(NamedTuple):
-    """The standardised predictions for some cells."""
-
-    cols: np.ndarray  # positions
-    means: np.ndarray
-    variances: np.ndarray
+from .storage import Contents, write_model
+from .sweeping import checked_seed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,8 +56,14 @@ class Model:
     _entries: Entries
     _estimate: Estimate
     _scaling: Scaling
-    _bounds: tuple[float, float] | None
+    _bounds: Bounds | None
     _labelled: bool
+    _suspects: np.ndarray  # positions among the entries
+    _oriented: bool = True  # whether the signs of the factors follow a rule
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of version 0.1.0 lacks the last two fields."""
+        vars(self).update({"_suspects": np.zeros(0, int), "_oriented": False} | state)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -92,13 +88,26 @@ class Model:
         return "mixed" if self._scaling.mixed else "shared"
 
     @property
+    def kinds(self) -> pd.Series:
+        """The kind of each column, as detected or given."""
+        return pd.Series("yes/no" if self.binary else "number", self.col_labels, name="kind")
+
+    @property
+    def suspects(self) -> pd.DataFrame:
+        """The `row`, `column` and `value` of each cell that was left out as a likely mistake."""
+        entries, which = self._entries, self._suspects
+        rows = entries.row_labels.to_flat_index()[entries.rows[which]]
+        cols = entries.col_labels.to_flat_index()[entries.cols[which]]
+        return pd.DataFrame({"row": rows, "column": cols, "value": entries.values[which]})
+
+    @property
     def column_noise(self) -> pd.Series | None:
         """The deviation of the noise in each column, in its own unit; None for yes/no answers."""
         if self.binary:
             return None
-        cols = np.arange(self.shape[1])
-        noise = np.sqrt(self._noise_variance(cols)) * self._scaling.at(cols).spread
-        return pd.Series(noise, self.col_labels, dtype=float, name="noise")
+        cols = self._low_rank.cols
+        noise = np.sqrt(self._low_rank.noise_variance(cols)) * self._scaling.at(cols).spread
+        return pd.Series(noise, self._entries.col_labels, dtype=float, name="noise")
 
     @property
     def noise(self) -> float | None:
@@ -118,9 +127,27 @@ class Model:
         axes = self._estimate.principal(self.rank)
         u = axes.rows.mean[axes.row_slots[:-1], BIASES:]
         v = axes.cols.mean[axes.col_slots[:-1], BIASES:]
+        if self._oriented:  # a component's sign is arbitrary, so let its large loadings decide
+            signs = np.where((v**3).sum(0) < 0, -1, 1).astype(v.dtype)
+            u, v = u * signs, v * signs
         if not self.binary:
             v = v * self._scaling.at(np.arange(len(v))).spread.reshape(-1, 1)
-        return pd.DataFrame(u, self.row_labels), pd.DataFrame(v, self.col_labels)
+        return pd.DataFrame(u, self.row_labels), pd.DataFrame(v, self._entries.col_labels)
+
+    @property
+    def biases(self) -> tuple[pd.Series, pd.Series]:
+        """The level of each row, and that of each column with the offset in it.
+
+        They are in the data's units, or in log odds. If `units` is `"mixed"`, a row's bias counts
+        in deviations of each column.
+        """
+        axes, labels = self._estimate.principal(self.rank), self._entries.col_labels
+        rows = axes.rows.mean[axes.row_slots[:-1], COLS]
+        cols = axes.cols.mean[axes.col_slots[:-1], ROWS]
+        if not self.binary:
+            centre, spread = self._scaling.at(np.arange(len(cols)))
+            rows, cols = rows if self._scaling.mixed else spread * rows, centre + spread * cols
+        return pd.Series(rows, self.row_labels, name="bias"), pd.Series(cols, labels, name="bias")
 
     def predict(self, rows: Any, cols: Any, *, return_std: bool = False) -> Any:
         """The value of each cell `(rows[n], cols[n])`; for yes/no data, the likelier answer.
@@ -133,15 +160,8 @@ class Model:
             The values, or `(values, deviations)`. Where `known` is false, the offset and any known
             bias stand in.
         """
-        cols, means, variances = self._cells(rows, cols, return_std)
-        values = self._values(means, cols)[()]
-        if not return_std:
-            return values
-        if self.binary:
-            variances = 4 * _chance(means, variances) * _chance(-means, variances)
-        else:
-            variances += self._noise_variance(cols)
-        return values, (np.sqrt(variances) * self._scaling.at(cols).spread)[()]
+        values, deviations = self._low_rank.at(*self._locate(rows, cols), return_std)
+        return (values[()], deviations[()]) if return_std else values[()]
 
     def predict_proba(self, rows: Any, cols: Any) -> Any:
         """The probability of a yes in each cell `(rows[n], cols[n])`.
@@ -154,8 +174,23 @@ class Model:
         """
         if not self.binary:
             raise ValueError("predict_proba needs yes/no data; use predict(..., return_std=True)")
-        cells = self._cells(rows, cols, variance=True)
-        return _chance(cells.means, cells.variances)[()]
+        return self._low_rank.chances(*self._locate(rows, cols))[()]
+
+    def probabilities(self, rows: Any, col: Any) -> pd.DataFrame:
+        """The probability of each level of a category, a yes/no column or an ordered answer.
+
+        Args:
+            rows: One label or several.
+            col: The column's label.
+
+        Returns:
+            A frame with these rows, and a column for each level.
+        """
+        asked, _ = flatten(rows, self.row_labels)
+        if (j := locate(col, self.col_labels, "column")).ndim or j < 0:
+            raise ValueError(f"col must be the label of one column of the model, not {col!r}")
+        chances, levels = self._probabilities(locate(asked, self.row_labels, "row"), int(j))
+        return pd.DataFrame(chances, asked, levels)
 
     def known(self, rows: Any, cols: Any) -> Any:
         """Which cells the fit has information on.
@@ -170,40 +205,51 @@ class Model:
         row_slots, col_slots = self._estimate.row_slots, self._estimate.col_slots
         return (row_slots[i] < row_slots[-1]) & (col_slots[j] < col_slots[-1])
 
-    def complete(self) -> Any:
+    def complete(self, *, means: bool = False) -> Any:
         """Fill every gap of the data, leaving the observed cells untouched.
 
-        Returns:
-            A frame if the data had labels, and otherwise an array.
-        """
-        _check_size(*self.shape)
-        entries = self._entries
-        table = np.empty(self.shape, entries.values.dtype)
-        for part, means, _ in self._blocks(np.arange(len(table)), variance=False):
-            table[part] = self._values(means, np.arange(self.shape[1]))
-        table[entries.rows, entries.cols] = entries.values
-        if self._labelled:
-            return pd.DataFrame(table, self.row_labels, self.col_labels, copy=False)
-        return table
+        Args:
+            means: Fill whole numbers and yes/no answers with their means too, as floats.
 
-    def transform(self, new_rows: Any) -> Any:
+        Returns:
+            A frame with the data's labels and types if it had labels, and otherwise an array.
+        """
+        check_size(*self._entries.shape)
+        table = np.empty(self.shape, self._entries.values.dtype)
+        self._low_rank.fill(table, means)
+        return self._with_observed(table)
+
+    def transform(self, new_rows: Any, *, means: bool = False) -> Any:
         """Fill the gaps of rows that the fit has not seen, leaving the model as it is.
 
         Args:
             new_rows: Any form that `fit` takes. Labelled columns are matched by label.
+            means: As for `complete`.
 
         Returns:
             The rows with the model's columns; a frame if `new_rows` has labels.
         """
         labelled = has_labels(new_rows)
-        entries = self._aligned(to_entries(new_rows), labelled)
-        _check_size(*entries.shape)
-        low, high = (self._scaling.centre + s * self._scaling.spread for s in (-1, 1))
-        if self.binary and (odd := (entries.values < low) | (entries.values > high)).any():
-            raise ValueError(f"the answers are {low:g} and {high:g}, not {entries.values[odd][0]}")
-        estimate = with_new_rows(self._estimate, entries, self._scaling)
-        new = dataclasses.replace(self, _entries=entries, _estimate=estimate, _labelled=labelled)
-        return new.complete()
+        entries = aligned(to_entries(new_rows), self.col_labels, labelled)
+        check_size(*entries.shape)
+        check_answers(entries.values, self._scaling)
+        return self._with_rows(entries, labelled).complete(means=means)
+
+    def sample(self, count: int, *, seed: int = 0) -> list[Any]:
+        """Draw completed tables, for multiple imputation. `pool` joins the analyses of them.
+
+        The draws carry the noise of each cell and the uncertainty of the model's parameters.
+
+        Args:
+            count: How many tables to draw. Twenty are usually enough.
+            seed: The same seed gives the same tables.
+
+        Returns:
+            The tables, each in the form that `complete` gives.
+        """
+        check_size(*self._entries.shape)
+        rng = np.random.default_rng(checked_seed(seed))
+        return list(self._draws(positive_integer("count", count), rng))
 
     def top_k(self, rows: Any, k: int = 10) -> pd.DataFrame:
         """The columns with the highest prediction among those that a row has not observed.
@@ -218,12 +264,10 @@ class Model:
         """
         k = min(positive_integer("k", k), self.shape[1])
         asked, _ = flatten(rows, self.row_labels)
-        positions, cols = locate(asked, self.row_labels, "row"), np.arange(self.shape[1])
+        positions = locate(asked, self.row_labels, "row")
         starts = np.searchsorted(self._entries.rows, np.add.outer(positions, [0, 1]).astype("i4"))
         best, scores = np.empty((len(asked), k), int), np.empty((len(asked), k))
-        for part, means, variances in self._blocks(positions, self.binary):
-            centre, spread = self._scaling.at(cols)
-            block = _chance(means, variances) if self.binary else centre + spread * means
+        for part, block in self._scores(positions):
             for row, (first, last) in zip(block, starts[part], strict=True):
                 row[self._entries.cols[first:last]] = -np.inf
             top = np.sort(np.argpartition(block, -k)[:, -k:])
@@ -235,7 +279,7 @@ class Model:
             {
                 "row": asked.to_flat_index().repeat(unseen.sum(1)),
                 "column": self.col_labels.to_flat_index()[best[unseen]],
-                "score": np.clip(scores[unseen], *self._bounds or (-np.inf, np.inf)),
+                "score": np.clip(scores[unseen], *bounds_at(self._bounds, best[unseen])),
             }
         )
 
@@ -245,96 +289,67 @@ class Model:
         Args:
             path: The file, which `load` reads.
         """
-        fields = (getattr(self, field.name) for field in dataclasses.fields(self))
-        write_model(Contents(*fields), path)
+        write_model(self._contents(), path)
 
     def __repr__(self) -> str:
-        if (columns := self.column_noise) is None:
-            noise = "yes/no answers"
-        elif self._scaling.mixed:
-            noise = f"noise {columns.min():.3g} to {columns.max():.3g} by column"
-        else:
-            noise = f"noise {self.noise:.3g}"
         ending = self.status.name.lower().replace("_", " ")
         steps = "sweep" if self.method == "variational" else "SVRG iteration"
         return (
-            f"Model({self.shape[0]:,} x {self.shape[1]:,}, {len(self._entries.values):,} observed, "
-            f"rank {self.rank}, {noise}, {ending} after {self.iterations} {steps}"
+            f"Model({self.shape[0]:,} x {self.shape[1]:,}, {self._observed_count():,} observed, "
+            f"rank {self.rank}, {self._description()}, {ending} after {self.iterations} {steps}"
             f"{'s' * (self.iterations != 1)})"
         )
 
-    def _locate(self, rows: Any, cols: Any) -> tuple[np.ndarray, ...]:
+    @property
+    def _low_rank(self) -> LowRank:
+        return LowRank(self._estimate, self._scaling, self._bounds)
+
+    def _description(self) -> str:
+        if (columns := self.column_noise) is None:
+            return "yes/no answers"
+        if self._scaling.mixed:
+            columns = columns[self._entries.counts[1] > 0]
+            return f"noise {columns.min():.3g} to {columns.max():.3g} by column"
+        return f"noise {self.noise:.3g}"
+
+    def _observed_count(self) -> int:
+        return len(self._entries.values)
+
+    def _contents(self) -> Contents:
+        return Contents(*(getattr(self, field.name) for field in dataclasses.fields(Model)))
+
+    def _locate(self, rows: Any, cols: Any) -> tuple[np.ndarray, np.ndarray]:
         i, j = locate(rows, self.row_labels, "row"), locate(cols, self.col_labels, "column")
         try:
-            return np.broadcast_arrays(i, j)
+            i, j = np.broadcast_arrays(i, j)
         except ValueError:
             raise ValueError(f"rows and cols do not pair up: shapes {i.shape}, {j.shape}") from None
+        return i, j
 
-    def _cells(self, rows: Any, cols: Any, variance: bool) -> _Cells:
-        i, j = self._locate(rows, cols)
-        means, variances = self._estimate.at(i.ravel(), j.ravel(), variance)
-        return _Cells(j, means.reshape(j.shape), variances.reshape(j.shape))
+    def _scores(self, rows: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        return self._low_rank.scores(rows)
 
-    def _noise_variance(self, cols: np.ndarray) -> np.ndarray:
-        return self._estimate.noise[self._estimate.col_slots[cols]]
+    def _probabilities(self, i: np.ndarray, j: int) -> tuple[np.ndarray, pd.Index]:
+        if not self.binary:
+            raise ValueError("the model's columns are numbers, which have no levels")
+        yes = self._low_rank.chances(i, np.full_like(i, j))
+        levels = self._scaling.centre + self._scaling.spread * np.array([-1, 1])
+        return np.column_stack([1 - yes, yes]), pd.Index(levels)
 
-    def _blocks(
-        self, rows: np.ndarray, variance: bool
-    ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        """Standardised means and variances of whole rows, a few at a time."""
-        step = max(1, _BLOCK // self.shape[1])
-        for first in range(0, len(rows), step):
-            part = slice(first, first + step)
-            yield part, *self._estimate.grid(rows[part], variance)
+    def _draws(self, count: int, rng: np.random.Generator) -> Iterator[Any]:
+        for _ in range(count):
+            yield self._with_observed(self._low_rank.drawn(rng).astype(self._entries.values.dtype))
 
-    def _values(self, means: np.ndarray, cols: np.ndarray) -> np.ndarray:
-        centre, spread = self._scaling.at(cols)
-        values = centre + spread * (np.where(means > 0, 1, -1) if self.binary else means)
-        return np.asarray(np.clip(values, *self._bounds) if self._bounds else values)
+    def _with_observed(self, table: np.ndarray) -> Any:
+        entries = self._entries
+        table[entries.rows, entries.cols] = entries.values
+        if self._labelled:
+            return pd.DataFrame(table, self.row_labels, self.col_labels, copy=False)
+        return table
 
-    def _aligned(self, new: Entries, labelled: bool) -> Entries:
-        """`new` with the model's columns."""
-        if labelled and not new.col_labels.equals(self.col_labels):
-            cols = locate(new.col_labels, self.col_labels, "column")
-            if (cols < 0).any():
-                unknown = new.col_labels[cols < 0].tolist()
-                raise ValueError(
-                    f"the model lacks {len(unknown)} column(s), such as {unknown[0]!r}"
-                )
-            new = dataclasses.replace(new, cols=cols[new.cols], col_labels=self.col_labels)
-            return to_entries(new)
-        if new.shape[1] != self.shape[1]:
-            raise ValueError(f"the new rows have {new.shape[1]} columns, not {self.shape[1]}")
-        return new
-
-
-def load(path: str | os.PathLike[str]) -> Model:
-    """Read a file that `Model.save` wrote. No code in the file is ever run.
-
-    Args:
-        path: The file. A truncated, foreign or newer one raises a `ValueError`.
-
-    Returns:
-        The `Model`, which answers exactly as the saved one did.
-
-    >>> import tempfile
-    >>> from lrr_jax import fit
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     fit(np.outer([1.0, 2, 3, 4, 5, 6], [1.0, 3, 2, 5, 4])).save(f"{folder}/model.lrr")
-    ...     load(f"{folder}/model.lrr").shape
-    (6, 5)
-    """
-    return Model(*read_model(path))
-
-
-def _chance(means: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """The logistic function averaged over a Gaussian, by MacKay's probit approximation."""
-    return np.asarray(expit(means / np.sqrt(1 + FLATTENING * variances)))
-
-
-def _check_size(rows: int, cols: int) -> None:
-    if rows * cols > MAX_CELLS:
-        raise ValueError(
-            f"a dense {rows:,} x {cols:,} matrix would take {rows * cols * 8 / 1e9:,.0f} GB, over "
-            f"the limit of {MAX_CELLS:,} cells; ask for cells with predict or top_k instead"
-        )
+    def _with_rows(self, entries: Entries, labelled: bool) -> "Model":
+        """The low-rank model with these rows in place of its own."""
+        telling = entries.without(misleading(entries, self._entries, self._scaling))
+        estimate = with_new_rows(self._estimate, telling, self._scaling)
+        new = self._contents()._replace(entries=entries, estimate=estimate, labelled=labelled)
+        return Model(*new._replace(suspects=np.zeros(0, int)))

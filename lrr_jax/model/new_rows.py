@@ -5,8 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import pandas as pd
 from jaxtyping import Array
 
+from ..data.convert import to_entries
 from ..data.entries import Entries
 from ..kernels.fork import refuse_if_forked
 from ..problems.problem import Problem
@@ -16,8 +19,52 @@ from ..solvers.variational.priors.prior import Prior
 from ..solvers.variational.priors.shared_gaussian import SharedGaussian
 from ..solvers.variational.sweep import fold_in
 from .estimate import Estimate, fitted_side, slots
+from .labels import locate
 from .layout import LEAST_SIDE, Sizes, lay_out, pad
 from .scaling import Scaling
+
+_CONSTANT = 10  # equal values that are no chance, in a column that shares its unit with the others
+
+
+def aligned(new: Entries, col_labels: pd.Index, labelled: bool) -> Entries:
+    """`new` with the model's columns."""
+    if labelled and not new.col_labels.equals(col_labels):
+        cols = positions_among(new.col_labels, col_labels)
+        return to_entries(replace(new, cols=cols[new.cols], col_labels=col_labels))
+    check_width(new.shape[1], col_labels)
+    return new
+
+
+def positions_among(labels: pd.Index, col_labels: pd.Index) -> np.ndarray:
+    cols = locate(labels, col_labels, "column")
+    if unknown := labels[cols < 0].tolist():
+        raise ValueError(f"the model lacks {len(unknown)} column(s), such as {unknown[0]!r}")
+    return cols
+
+
+def check_width(width: int, col_labels: pd.Index) -> None:
+    if width != len(col_labels):
+        raise ValueError(f"the new rows have {width} columns, not {len(col_labels)}")
+
+
+def check_answers(values: np.ndarray, scaling: Scaling) -> None:
+    low, high = scaling.centre - scaling.spread, scaling.centre + scaling.spread
+    if scaling.binary and (odd := (values < low) | (values > high)).any():
+        raise ValueError(f"the answers are {low:g} and {high:g}, not {values[odd][0]}")
+
+
+def misleading(new: Entries, old: Entries, scaling: Scaling) -> np.ndarray:
+    """The positions of the new entries that stray from a column which was constant or empty.
+
+    The fit has no scale for such a value, and would move its whole row to explain it.
+    """
+    if scaling.binary:
+        return np.zeros(0, int)
+    counts, (low, high) = old.counts[1], old.column_ranges
+    has_no_scale = (low >= high) & (scaling.mixed | (counts >= _CONSTANT))
+    fits = (new.values >= low.min()) & (new.values <= high.max())
+    strays = np.where(has_no_scale[new.cols], new.values != low[new.cols], ~fits)
+    return np.flatnonzero(strays & (low >= high)[new.cols])
 
 
 def with_new_rows(old: Estimate, entries: Entries, scaling: Scaling) -> Estimate:

@@ -13,6 +13,7 @@ _TRUSTED = 8  # observations before a column's own deviation means much
 _WELL_FILLED = 32  # observations in a typical column; ratings with fewer differ by chance
 # Columns are in mixed units if their deviations differ by more than those of one matrix tend to.
 _TYPICAL_LOG_RATIO, _EXTREME_RATIO = 0.7, 50
+_THIN, _CLEAR_LOG_RATIO = 0.1, 1.0  # with fewer observations, down to this share, by more
 # A deviation below this share of the values' size is rounding; a column's mean has more of it.
 _CONSTANT, _CONSTANT_COLUMN = 1e-15, 1e-11
 _SIZE_OVER_SPREAD = 100  # for a constant column, which has no scale but its size
@@ -94,9 +95,12 @@ def _look_mixed(columns: _Columns, height: int) -> bool:
     """In a short table, half of the rows make a column well filled."""
     counts, spreads = columns.counts, columns.spreads
     trusted = (spreads > 0) & (counts >= min(_TRUSTED, height / 2))
-    if counts[counts > 0].mean() < min(_WELL_FILLED, height / 2) or trusted.sum() < 2:
+    if trusted.sum() < 2:
         return False
-    logs = np.log(spreads[trusted])
+    logs, typical = np.log(spreads[trusted]), counts[counts > 0].mean()
+    if typical < min(_WELL_FILLED, height / 2):
+        by_chance = np.mean(1 / (counts[trusted] - 1))  # twice that of normal values, to be safe
+        return bool(typical >= _THIN * height and logs.var() - by_chance > _CLEAR_LOG_RATIO**2)
     return bool(logs.std() > _TYPICAL_LOG_RATIO or np.ptp(logs) > np.log(_EXTREME_RATIO))
 
 

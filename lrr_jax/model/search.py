@@ -19,7 +19,6 @@ _ROOM_AN_ENTRY = 3  # for each entry of a typical row or column; more would only
 _SPARE_ROOM = 2  # beyond the rank of an earlier model, for what the new data may show
 _MOST_NUMBERS = 10**8  # in the covariances, beyond which no room is added
 _QUIET = 0.01  # a noise variance so low that components were pruned before it could show them
-_EXACT = 1000  # rounding errors: below this noise variance no component is left to find
 _ANSWER_NOISE = 4  # the logistic loss has a curvature of at most 1 / 4
 
 
@@ -29,6 +28,7 @@ class Found(NamedTuple):
     status: Status
     iterations: int
     layout: Layout  # in the precision of the estimate
+    evidence: float
 
 
 def first_room(entries: Entries, earlier_rank: int | None) -> int:
@@ -46,12 +46,12 @@ def search(
     """Run, and run again from the components found, for as long as that finds more of them."""
     best, sweeps = None, 0
     while True:
-        found = _run(layout, warm, options._replace(max_sweeps=options.max_sweeps - sweeps))
+        found = run(layout, warm, options._replace(max_sweeps=options.max_sweeps - sweeps))
         sweeps += found.iterations
         if best and found.rank <= best.rank:
             break
         best, room, noise = found, layout.sizes.room, np.median(found.estimate.noise)
-        if noise < _EXACT * np.finfo(layout.sizes.dtype).eps or sweeps >= options.max_sweeps:
+        if found.estimate.is_exact or sweeps >= options.max_sweeps:
             break
         if found.rank == room and may_grow and (wider := _more_room(layout.entries, room)) > room:
             layout = layout.with_room(wider)
@@ -61,13 +61,14 @@ def search(
     return best._replace(iterations=sweeps)
 
 
-def _run(layout: Layout, warm: Warm | None, options: sweeping.Options) -> Found:
+def run(layout: Layout, warm: Warm | None, options: sweeping.Options) -> Found:
     with layout.sizes.scope():
         state = _sweep(layout, warm, options)
     estimate = sweeping.to_estimate(state, layout)
     noise = estimate.noise * (_ANSWER_NOISE if layout.sizes.binary else 1)
     rank = estimate.supported(layout.entries.counts, noise)
-    return Found(estimate, rank, Status(int(state.status)), int(state.sweeps), layout)
+    status, sweeps = Status(int(state.status)), int(state.sweeps)
+    return Found(estimate, rank, status, sweeps, layout, float(state.evidence))
 
 
 def _sweep(layout: Layout, warm: Warm | None, options: sweeping.Options) -> Posterior:

@@ -1,6 +1,6 @@
 """The model file: a zip archive of `model.json`, NumPy arrays and Arrow labels. Nothing is pickled.
 
-Every version ever written must stay readable; docs/fit.md describes the members.
+Every version ever written must stay readable; docs/model-file.md describes the members.
 """
 
 import io
@@ -8,8 +8,10 @@ import json
 import os
 import struct
 import zipfile
+from collections.abc import Callable
+from functools import partial
 from tokenize import TokenError
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -19,11 +21,13 @@ from ..data.entries import Entries
 from ..data.formats.npy import read_header
 from ..solvers.result import Status
 from ..solvers.variational.gaussians import BIASES
+from .bounds import Bounds
 from .estimate import Estimate, FittedSide, slots
 from .scaling import Scaling
 from .stored_labels import describe_labels, restore_labels
 
-FORMAT, VERSION = "lrr-jax model", 1
+FORMAT, VERSION = "lrr-jax model", 2
+T = TypeVar("T")
 _HEADER = "model.json"
 _NAME_AT = 30  # bytes into a zip archive, the name of its first member starts
 _SIDE = ("mean", "covariance", "prior_mean", "prior_covariance")
@@ -43,16 +47,26 @@ class Contents(NamedTuple):
     entries: Entries
     estimate: Estimate
     scaling: Scaling
-    bounds: tuple[float, float] | None
+    bounds: Bounds | None
     labelled: bool
+    suspects: np.ndarray
+    oriented: bool
 
 
-def write_model(model: Contents, path: str | os.PathLike[str]) -> None:
+class Extra(NamedTuple):
+    """What a table adds to the file."""
+
+    header: dict[str, Any]
+    members: dict[str, bytes]
+    numbers: np.ndarray
+
+
+def write_model(model: Contents, path: str | os.PathLike[str], table: Extra | None = None) -> None:
     entries, estimate, scaling = model.entries, model.estimate, model.scaling
     arrays = {"rows": entries.rows, "cols": entries.cols, "values": entries.values}
     arrays |= {"noise": estimate.noise, "centre": scaling.centre, "spread": scaling.spread}
     members: dict[str, bytes] = {}
-    header = {
+    header: dict[str, Any] = {
         "format": FORMAT,
         "version": VERSION,
         "rank": model.rank,
@@ -60,9 +74,14 @@ def write_model(model: Contents, path: str | os.PathLike[str]) -> None:
         "iterations": model.iterations,
         "method": model.method,
         "binary": scaling.binary,
-        "bounds": model.bounds,
+        "bounds": model.bounds and [np.asarray(x).tolist() for x in model.bounds],
         "labelled": model.labelled,
+        "suspects": model.suspects.tolist(),
+        "oriented": model.oriented,
     }
+    if table:
+        header["table"], arrays["table"] = table.header, table.numbers
+        members |= table.members
     for name, side, labels in (
         ("row", estimate.rows, entries.row_labels),
         ("col", estimate.cols, entries.col_labels),
@@ -78,7 +97,10 @@ def write_model(model: Contents, path: str | os.PathLike[str]) -> None:
                 np.save(member, array, allow_pickle=False)
 
 
-def read_model(path: str | os.PathLike[str]) -> Contents:
+def read_model(
+    path: str | os.PathLike[str], build: Callable[[Contents, dict[str, Any], zipfile.ZipFile], T]
+) -> T:
+    """`build` gets the low-rank part, and the header and the archive for whatever else there is."""
     with open(path, "rb") as file:
         start = file.read(_NAME_AT + len(_HEADER))
         foreign = f"{path} is not an lrr-jax model file"
@@ -90,7 +112,7 @@ def read_model(path: str | os.PathLike[str]) -> Contents:
                 header = json.loads(archive.read(_HEADER))
                 ours = isinstance(header, dict) and header.get("format") == FORMAT
                 if ours and header["version"] <= VERSION:
-                    return _read(archive, header)
+                    return build(_read(archive, header), header, archive)
         except MemoryError:  # Arrow's is also an ArrowException, but no fault of the file
             raise
         except _DAMAGE as error:
@@ -112,32 +134,45 @@ def _check_members(archive: zipfile.ZipFile, size: int) -> None:
         raise ValueError("its members are declared to be larger than the file")
 
 
-def _read(archive: zipfile.ZipFile, header: dict[str, Any]) -> Contents:
-    def array(name: str) -> np.ndarray:
-        content = archive.read(f"{name}.npy")  # whole, so that its checksum is compared
-        shape, order, dtype, start = read_header(io.BytesIO(content), len(content))
-        flat = np.frombuffer(content, dtype, offset=start)
-        if dtype.kind != ("i" if name in ("rows", "cols") else "f") or not np.isfinite(flat).all():
-            raise ValueError(f"{name} holds the wrong kind of number")
-        return flat.reshape(shape, order=order)
+def read_array(archive: zipfile.ZipFile, name: str, *, gaps: bool = False) -> np.ndarray:
+    content = archive.read(f"{name}.npy")  # whole, so that its checksum is compared
+    shape, order, dtype, start = read_header(io.BytesIO(content), len(content))
+    flat = np.frombuffer(content, dtype, offset=start)
+    kind = "i" if name in ("rows", "cols") else "f"
+    if dtype.kind != kind or not (gaps or np.isfinite(flat).all()):
+        raise ValueError(f"{name} holds the wrong kind of number")
+    return flat.reshape(shape, order=order)
 
+
+def _read(archive: zipfile.ZipFile, header: dict[str, Any]) -> Contents:
+    array = partial(read_array, archive)
     rows = FittedSide(*(array(f"row_{field}") for field in _SIDE))
     cols = FittedSide(*(array(f"col_{field}") for field in _SIDE))
     row_labels = restore_labels(header["row_labels"], archive)
     col_labels = restore_labels(header["col_labels"], archive)
     entries = Entries(array("rows"), array("cols"), array("values"), row_labels, col_labels)
     _check_entries(entries)
-    estimate = Estimate(rows, cols, array("noise"), *map(slots, entries.counts))
+    suspects = np.array(header.get("suspects", []), int)  # version 1 has none
+    counts = entries.without(suspects).counts
+    estimate = Estimate(rows, cols, array("noise"), *map(slots, counts))
     scaling = Scaling(array("centre"), array("spread"), bool(header["binary"]))
     _check_shapes(estimate, scaling)
-    bounds = header["bounds"] and (float(header["bounds"][0]), float(header["bounds"][1]))
+    bounds = header["bounds"] and _bounds(header["bounds"], entries.shape[1])
     rank, status = int(header["rank"]), Status[header["status"]]
-    if not 0 <= rank <= estimate.room or (bounds and bounds[0] > bounds[1]):
+    if not 0 <= rank <= estimate.room or (bounds and np.any(bounds[0] > bounds[1])):
         raise ValueError("its rank or its bounds are impossible")
     if (estimate.noise < 0).any() or (scaling.spread < 0).any():
         raise ValueError("a variance or a spread is negative")
     summary = rank, status, int(header["iterations"]), header["method"]
-    return Contents(*summary, entries, estimate, scaling, bounds, header["labelled"])
+    options = bounds, header["labelled"], suspects, bool(header.get("oriented"))
+    return Contents(*summary, entries, estimate, scaling, *options)
+
+
+def _bounds(stored: list[Any], width: int) -> Bounds:
+    low, high = stored
+    if not isinstance(low, list):
+        return float(low), float(high)
+    return np.array(low, float).reshape(width + 1), np.array(high, float).reshape(width + 1)
 
 
 def _check_entries(entries: Entries) -> None:

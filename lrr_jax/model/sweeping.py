@@ -1,5 +1,6 @@
 """One run of the variational solver from the host: in chunks, with progress."""
 
+import numbers
 import sys
 import time
 from typing import NamedTuple
@@ -25,6 +26,12 @@ class Options(NamedTuple):
     max_sweeps: int
     tolerance: float
     progress: bool | None
+
+
+def checked_seed(seed: int) -> int:
+    if not isinstance(seed, numbers.Integral) or not 0 <= int(seed) < 2**63:
+        raise ValueError(f"seed must be an integer from 0 up, not {seed!r}")
+    return int(seed)
 
 
 def begin(layout: Layout, seed: int) -> Posterior:

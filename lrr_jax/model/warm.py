@@ -34,7 +34,7 @@ def carry_over(model: Model, entries: Entries, scaling: Scaling, room: int) -> t
     if model._scaling.mixed != scaling.mixed:
         raise ValueError("start was fitted with other units; leave units out")
     rows = _positions(entries.row_labels, model.row_labels, "row")
-    cols = _positions(entries.col_labels, model.col_labels, "column")
+    cols = _positions(entries.col_labels, model._entries.col_labels, "column")
     if (cols < 0).all():
         raise ValueError("start has no column label in common with the data")
     old = model._estimate.principal(min(model.rank, room))

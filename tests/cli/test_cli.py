@@ -17,7 +17,6 @@ import scipy.io
 import scipy.sparse
 
 import lrr_jax as lrr
-from lrr_jax.cli import main
 from lrr_jax.cli.cache import keep_compiled_code
 
 # One shape throughout, so that the tests share their compiled programs.
@@ -28,27 +27,6 @@ ROWS = pd.Index(["=1+1", "NA", "007", "José", *(f"u{i}" for i in range(36))], n
 COLS = pd.Index([f"c{j}" for j in range(12)], name="what")
 TABLE = pd.DataFrame(np.where(GAPS, np.nan, TRUTH), ROWS, COLS)
 LONG = TABLE.stack().dropna().rename("score").reset_index()
-
-
-@pytest.fixture(autouse=True)
-def _in_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    for module in ("commands", "shared_fit"):  # JAX's settings would outlive the test
-        monkeypatch.setattr(f"lrr_jax.cli.{module}.keep_compiled_code", lambda: None)
-
-
-@pytest.fixture
-def run(capsys):
-    def lrr_command(line, status=0):
-        try:
-            code = main(line.split())
-        except SystemExit as stop:
-            code = stop.code
-        out, err = capsys.readouterr()
-        assert code == status, err
-        return SimpleNamespace(out=out, err=err)
-
-    return lrr_command
 
 
 @pytest.fixture(scope="module")
@@ -161,6 +139,9 @@ def test_holdout_reports_an_honest_error_and_still_fits_everything(run):
     assert 0.2 < ours < means / 2  # no honest error is below the noise
     assert means == pytest.approx(noisy.var().mean() ** 0.5, rel=0.3)
     assert result.out == run("complete in.csv").out
+    assert "(number), " in Path("fit.svg").read_text()
+    noisy.stack().dropna().to_csv("long.csv")
+    run("fit long.csv --holdout 0.25 --plot fit.svg")
     assert "Held-out entries" in Path("fit.svg").read_text()
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from lrr_jax import kernels
-from lrr_jax.kernels import portable, sort
+from lrr_jax.kernels import conditional, portable, sort
 
 pytestmark = pytest.mark.usefixtures("x64")
 paths = pytest.mark.parametrize("path", [kernels, portable], ids=["dispatched", "portable"])
@@ -195,3 +195,46 @@ def test_unequal_shapes_never_reach_the_kernel():
     rows, cols, _, u, v = entries(50, 3)
     with pytest.raises(ValueError, match="shapes differ"):
         kernels.sample(rows, cols[1:], u, v)
+
+
+def conditioned(values, seen, weights, means, covariances, shares):
+    """By the textbook formulas, in covariances."""
+    (n, d), k = values.shape, len(means)
+    mean, variance, density = np.zeros((n, d)), np.zeros((n, d)), np.zeros(n)
+    moments = np.zeros((k, d + 1, d + 1))
+    for i in np.flatnonzero(seen.any(1)):
+        o, fills, spreads, logs = seen[i], [], [], []
+        for mu, sigma, share in zip(means, covariances, shares, strict=True):
+            gain, r = np.linalg.solve(sigma[o][:, o], sigma[o]).T, (values[i] - mu)[o]
+            fills.append(mu + gain @ r)
+            spreads.append(sigma - gain @ sigma[o])
+            distance = r @ np.linalg.solve(sigma[o][:, o], r)
+            logs.append(np.log(share) - (distance + np.linalg.slogdet(sigma[o][:, o])[1]) / 2)
+        density[i] = np.logaddexp.reduce(logs)
+        member = np.exp(logs - density[i])
+        mean[i] = member @ fills
+        variance[i] = member @ (np.einsum("kii->ki", spreads) + (fills - mean[i]) ** 2)
+        z = np.c_[fills - means, np.ones(k)]
+        own = z[:, :, None] * z[:, None] + np.pad(spreads, ((0, 0), (0, 1), (0, 1)))
+        moments += weights[i] * member[:, None, None] * own
+    return mean, variance, density, kernels.pack(moments)
+
+
+@pytest.mark.parametrize("path", [kernels, conditional], ids=["dispatched", "portable"])
+@pytest.mark.parametrize(
+    ("n", "d", "k", "dtype"),
+    [(3, 1, 1, np.float64), (300, 14, 9, np.float64), (40, 5, 3, np.float32)],
+)
+def test_a_mixture_conditioned_on_the_seen_cells(path, n, d, k, dtype):
+    rng = np.random.default_rng(d)
+    values, means, roots = (rng.standard_normal(x) for x in [(n, d), (k, d), (k, d, d)])
+    seen, weights = rng.random((n, d)) < rng.random((n, 1)), rng.integers(3, size=n) / 2
+    seen[0], seen[1] = True, False
+    covariances, shares = roots @ roots.mT / d + np.eye(d), rng.dirichlet(np.ones(k))
+    offsets = np.log(shares) - np.linalg.slogdet(covariances)[1] / 2
+    operands = values, seen, weights, means, kernels.pack(np.linalg.inv(covariances)), offsets
+    found = jax.jit(path.condition)(*(x.astype(dtype) for x in operands))
+    expected = conditioned(values, seen, weights, means, covariances, shares)
+    for actual, wanted in zip(found, expected, strict=True):
+        tolerance = 300 * np.finfo(dtype).eps * max(1, np.abs(wanted).max())
+        np.testing.assert_allclose(actual, wanted, rtol=0, atol=tolerance)

@@ -132,7 +132,7 @@ def test_a_warm_start_matches_labels_and_saves_sweeps(units):
     assert lrr.fit(data.iloc[::-1, ::-1], start=cold).iterations <= cold.iterations / 2
     early = lrr.fit(data.iloc[:4:-1, :2:-1])
     errors = [
-        rms(lrr.fit(data, start=start, max_sweeps=1).complete().to_numpy() / units - truth)
+        rms(lrr.fit(data, 6, start=start, max_sweeps=1).complete().to_numpy() / units - truth)
         for start in (early, None)
     ]
     final = rms(cold.complete().to_numpy() / units - truth)
@@ -174,7 +174,7 @@ def test_a_huge_sparse_matrix_fits_and_ranks_but_is_not_made_dense():
         ("MovieTweetings", 1.54),
         ("FilmTrust", 0.802),
         ("Jester", 4),
-        ("Air Quality", 0.39),
+        ("Air Quality", 0.28),
         ("Senate", 0.192),
     ],
 )
@@ -199,4 +199,4 @@ def test_every_container_gives_the_same_model():
         scipy.sparse.csc_matrix((values, (rows, cols))),
         (rows[order], cols[order], values[order]),
     ):
-        np.testing.assert_allclose(lrr.fit(data).complete(), expected, atol=1e-9)
+        np.testing.assert_allclose(np.array(lrr.fit(data).complete(), float), expected, atol=1e-9)

@@ -18,6 +18,7 @@ CELLS = np.indices(SHAPE)
 def test_heavy_tails_stay_finite_and_predictions_scale(factor):
     counts = np.random.default_rng(0).zipf(2.2, SHAPE).clip(max=660) + 0 * draw()[0]
     counts[0, 0] = 660
+    counts = 1.1 * counts[:, :12]  # whole numbers would be of other kinds than their multiples
     plain, scaled = (
         np.array(lrr.fit(counts * x).predict(*CELLS, return_std=True)) for x in (1, factor)
     )
@@ -119,8 +120,8 @@ def test_three_labels_make_three_rows(labels):
         (np.ones(3), {}, "2 dimensions"),
         (np.ones((2, 2)) * 1j, {}, "real numbers"),
         (np.array([[np.complex64(1j), None], [1, 2]], object), {}, "not complex ones"),
-        (pd.DataFrame({"name": ["x"], "size": [1]}), {}, "column 'name' must hold numbers"),
-        (pd.DataFrame({"day": pd.to_datetime(["2020"])}), {}, "column 'day' must hold real"),
+        (np.array([["x", 1]], object), {}, "must hold numbers, not text"),
+        (pd.DataFrame({"day": pd.to_datetime(["2020"])}), {}, "only names, ids, dates"),
         (([0, 1], [0], [1, 2]), {}, "equally long"),
         (([0, None], [0, 1], [1, 2]), {}, "rows has a missing label at position 1"),
         ([[1, 2], [3, 4]], {"binary": True}, "needs two values"),

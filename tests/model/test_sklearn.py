@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from tables import draw, frame, rms
+from pandas.testing import assert_frame_equal
+from tables import draw, frame, rms, survey
 
 pytest.importorskip("sklearn")
 
@@ -11,12 +12,21 @@ from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+import lrr_jax as lrr
 from lrr_jax.sklearn import LowRankImputer
 
 
+@pytest.mark.filterwarnings("ignore:the zeros in a")
 @parametrize_with_checks([LowRankImputer(rank=1)])  # one rank, so that few programs compile
 def test_estimator_checks(estimator, check):
     check(estimator)
+
+
+def test_it_fills_a_mixed_frame_as_fit_does():
+    (table, _), (new, _), options = survey(), survey(1), {"bounds": {"celsius": (0, None)}}
+    model, imputer = lrr.fit(table, **options), LowRankImputer(**options)
+    assert_frame_equal(imputer.fit_transform(table), model.complete(), check_exact=True)
+    assert_frame_equal(imputer.transform(new), model.transform(new), check_exact=True)
 
 
 def test_in_a_pipeline_with_frames():

@@ -14,16 +14,18 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from tables import answers, draw, frame
+from pandas.testing import assert_frame_equal
+from tables import answers, draw, frame, survey
 
 import lrr_jax as lrr
 
 VERSION_1 = Path(__file__).parents[1] / "fixtures" / "model-v1.lrr"
+VERSION_2 = VERSION_1.with_name("model-v2.lrr")
 
 
-def rewritten(path, change):
-    """A copy of the version-1 file after `change(members)`."""
-    with zipfile.ZipFile(VERSION_1) as archive:
+def rewritten(path, change, source=VERSION_1):
+    """A copy of a file after `change(members)`."""
+    with zipfile.ZipFile(source) as archive:
         members = {name: archive.read(name) for name in archive.namelist()}
     change(members)
     with zipfile.ZipFile(path, "w") as archive:
@@ -50,6 +52,24 @@ def test_a_loaded_model_answers_exactly_as_the_saved_one(table, tmp_path):
         np.testing.assert_array_equal(ask(loaded), ask(model))
     loaded.save(tmp_path / "second")
     assert (tmp_path / "first").read_bytes() == (tmp_path / "second").read_bytes()
+
+
+def test_a_table_comes_back_with_its_types_and_its_draws(tmp_path):
+    table = survey()[0].assign(day=pd.date_range("2020", periods=240), note=["=a", None] * 120)
+    table.iloc[0, 0] = 1e5
+    with pytest.warns(UserWarning, match="kept as they are|leaves out"):
+        model = lrr.fit(table, bounds={"income": (0, 5e4)})
+    model.save(tmp_path / "first")
+    for loaded in (lrr.load(tmp_path / "first"), pickle.loads(pickle.dumps(model))):
+        assert repr(loaded) == repr(model)
+        for ask in (
+            lambda m: m.complete(),
+            lambda m: m.transform(table[:9]),
+            lambda m: m.probabilities(table.index, "town"),
+            lambda m: m.suspects,
+            lambda m: m.sample(1)[0],
+        ):
+            assert_frame_equal(ask(loaded), ask(model), check_exact=True)
 
 
 @functools.cache
@@ -111,6 +131,38 @@ def test_version_1_stays_readable():
     np.testing.assert_allclose(model.complete(), np.outer(np.arange(1, 7), [1, 3, 2, 5]), atol=1e-6)
 
 
+def test_version_2_stays_readable():
+    """The file holds a fit to a small survey; the numbers are those that it gave when written."""
+    model = lrr.load(VERSION_2)
+    expected = pd.read_csv(VERSION_2.with_suffix(".csv"), index_col=0)
+    assert model.kinds.tolist()[1:] == ["amount", "count", "yes/no", "ordered", "category", "kept"]
+    assert len(model.suspects) == 1
+    filled = model.complete()
+    blanked = model.transform(filled.assign(income=np.nan)).income.rename("income anew")
+    assert_frame_equal(filled.join(blanked).astype(expected.dtypes), expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda table: table["columns"].pop(), "does not fit its labels"),
+        (lambda table: table["columns"][0].update(kind_name="other"), "impossible kind"),
+        (lambda table: table["columns"][0].update(type="os.system"), "damaged"),
+        (lambda table: table["cells"].update(shape=[10**9, 10**9]), "damaged"),
+        (lambda table: table["blend"]["members"].pop(), "do not fit together"),
+        (lambda table: table["frame"].append(table["frame"][0]), "the same member"),
+    ],
+)
+def test_a_table_that_contradicts_itself_is_refused(change, message, tmp_path):
+    def apply(members):
+        header = json.loads(members["model.json"])
+        change(header["table"])
+        members["model.json"] = json.dumps(header)
+
+    with pytest.raises(ValueError, match=message):
+        lrr.load(rewritten(tmp_path / "model", apply, VERSION_2))
+
+
 def test_truncation_or_a_flipped_byte_is_refused_or_harmless(tmp_path):
     content, path, expected = VERSION_1.read_bytes(), tmp_path / "model", lrr.load(VERSION_1)
     for n in range(2, len(content), 61):
@@ -137,9 +189,9 @@ def test_foreign_files_are_refused(tmp_path):
 
 def test_a_newer_file_is_refused(tmp_path):
     def bump(members):
-        members["model.json"] = json.dumps(json.loads(members["model.json"]) | {"version": 2})
+        members["model.json"] = json.dumps(json.loads(members["model.json"]) | {"version": 3})
 
-    with pytest.raises(ValueError, match="version 2, newer"):
+    with pytest.raises(ValueError, match="version 3, newer"):
         lrr.load(rewritten(tmp_path / "model", bump))
 
 

@@ -113,8 +113,8 @@ def _replace_fields(record: bytes, separator: bytes, new: Mapping[int, str]) -> 
         cell = new.get(next(position), "").encode()
         if not cell:
             return match[0]
-        if separator in cell or match[2].startswith(b'"'):
-            cell = b'"%s"' % cell
+        if separator in cell or re.search(rb'["\r\n]', cell) or match[2].startswith(b'"'):
+            cell = b'"%s"' % cell.replace(b'"', b'""')
         return match[1] + cell + match[2][len(match[2].rstrip(b" ")) :]
 
     return re.sub(pattern, field, separator + record, flags=re.DOTALL)[len(separator) :]

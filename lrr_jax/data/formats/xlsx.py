@@ -93,6 +93,8 @@ class Workbook:
                     hidden += 1
                     continue
                 cell.value = value
+                if isinstance(value, str):
+                    cell.data_type = "s"  # or the category =1+1 would become a formula
                 if cell.is_date:  # the gap's format would turn the number into a date
                     cell.number_format = "General"
         if hidden:

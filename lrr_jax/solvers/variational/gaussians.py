@@ -42,6 +42,14 @@ class Message(NamedTuple):
     shift: Float[Array, "d width"]
 
 
+class Readings(NamedTuple):
+    """The message of cells that each give one coordinate of their row's vector, with no noise."""
+
+    values: Float[Array, "d width"]
+    seen: Float[Array, "d width"]  # 1 or 0
+    weights: Float[Array, " d"]  # how much each vector counts in the refit of the prior
+
+
 def trace_weights(width: int, dtype: np.dtype) -> np.ndarray:
     """`(a * b) @ trace_weights(...)` is the trace of the product of two packed matrices."""
     rows, cols = np.tril_indices(width)

@@ -1,0 +1,149 @@
+"""`lrr complete`. JAX is imported only once the file is known to be in order."""
+
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ..data.convert import to_entries
+from ..data.grid import counted, listed
+from ..data.unpacking.decoding import PACKERS
+from ..data.wide import Table, load_table
+from ..data.writers import check_format, write_table
+from .column_report import column_report, hidden_cells
+from .notes import say, say_read
+from .outputs import check_outputs, check_picture
+from .reading_options import options_of
+from .shared_fit import fit_and_report, fit_with
+
+if TYPE_CHECKING:
+    from ..model.model import Model
+
+_HELD_OUT = 0.1  # the share of the cells that the closing report is measured on
+_DRAWN_BY_COLUMN = 40  # a table with more columns, all in one unit, is drawn as a matrix
+
+
+def complete(arguments: Namespace) -> None:
+    check_format(arguments.output, matrix=True)
+    check_picture(arguments.plot)
+    outputs = _outputs(arguments)
+    check_outputs([*outputs, arguments.plot])  # a table may be filled in place
+    check_outputs([arguments.plot, *(outputs if arguments.draws else [])], [arguments.table])
+    table = load_table(arguments.table, options_of(arguments), dict(arguments.kind or []))
+    numbers = table.frame.drop(columns=list(table.categories)).reset_index(drop=True)
+    entries = to_entries(numbers)
+    say_read(arguments, arguments.table, entries, table.notes, table.frame.shape)
+    has_gaps = _check_gaps(table.frame)
+    if not (has_gaps or arguments.holdout or arguments.plot):
+        for path in outputs:
+            write_table(table, table.frame.to_numpy(), path)
+        say(arguments, "filled 0 gaps" + _written(outputs))
+        return
+
+    frame = table.typed().reset_index(drop=True)
+    is_table = bool(table.categories) or frame.shape[1] <= _DRAWN_BY_COLUMN
+    model = fit_and_report(
+        entries, arguments, frame, table.kinds, drawn=not (is_table and has_gaps)
+    )
+    best = model.complete(means=arguments.means)
+    empty = _columns_to_leave(table, model)
+    best.iloc[:, empty] = frame.iloc[:, empty]
+    tables = model.sample(arguments.draws, seed=arguments.seed) if arguments.draws else [best]
+    for filled, path in zip(tables, outputs, strict=True):
+        write_table(table, np.where(empty, np.nan, table.coded(filled)), path)
+
+    kinds = model.kinds.set_axis(_names(table))
+    counts = (frame.isna() & best.notna()).sum().to_numpy()
+    if arguments.plot and is_table and counts.any():
+        from .table_plot import draw_table
+
+        draw_table(frame, best, kinds, arguments.plot)
+        say(arguments, f"drew {arguments.plot}")
+    line = f"filled {counted(int(counts.sum()), 'gap')}" + _written(outputs)
+    say(arguments, line, *_remarks(table, table.coded(best)))
+    if counts.any() and (arguments.holdout or not arguments.quiet):
+        _report(frame, model, kinds, counts, arguments)
+
+
+def _names(table: Table) -> pd.Index:
+    """A column with no name has its position in the file for a label, counted from 0."""
+    labels = table.frame.columns if table.origin else range(table.frame.shape[1])
+    return pd.Index([x if isinstance(x, str) else f"column {x + 1}" for x in labels])
+
+
+def _outputs(arguments: Namespace) -> list[Path | None]:
+    """With `--draws 5`, filled.csv stands for filled-1.csv to filled-5.csv."""
+    path, count = arguments.output, arguments.draws
+    if not count:
+        return [path]
+    if path is None or arguments.means:
+        raise ValueError("--draws needs -o, whose name it numbers, and does not go with --means")
+    suffix = "".join(path.suffixes[-2 if path.suffix.lower() in PACKERS else -1 :])
+    stem, digits = path.name.removesuffix(suffix), len(str(count))
+    return [path.with_name(f"{stem}-{n:0{digits}}{suffix}") for n in range(1, count + 1)]
+
+
+def _written(outputs: list[Path | None]) -> str:
+    last = f" to {outputs[-1]}" * (len(outputs) > 1)
+    return f" and wrote {outputs[0]}{last}" if outputs[0] else ""
+
+
+def _check_gaps(frame: pd.DataFrame) -> bool:
+    if not frame.isna().any(axis=None):
+        warnings.warn(
+            "the table has no gaps; name its marker for one with `missing`, "
+            "or use `lrr fit` if its lines are row, column, value",
+            stacklevel=1,
+        )
+        return False
+    if frame.shape[1] == 1:
+        raise ValueError(
+            "only one column holds values, and a fit needs more; choose others with `columns`, "
+            "or use `lrr fit` if the lines are row, column, value"
+        )
+    return True
+
+
+def _columns_to_leave(table: Table, model: "Model") -> np.ndarray:
+    """A column with no value can borrow from the others only if they share its scale."""
+    empty = (table.frame.count() == 0).to_numpy()
+    if not empty.any():
+        return empty
+    has_words = bool(table.categories or (table.origin and table.origin.values.answers.any()))
+    is_left = model.units == "mixed" or has_words
+    outcome = "left empty" if is_left else "filled from each row's level alone"
+    warnings.warn(f"no value in {listed(_names(table)[empty])}: {outcome}", stacklevel=1)
+    return empty & is_left
+
+
+def _remarks(table: Table, filled: np.ndarray) -> Iterator[str]:
+    frame = table.frame
+    if empty := int(frame.isna().all(axis=1).sum()):
+        yield f"{counted(empty, 'row')} had no value, and got each column's usual one"
+    beyond = (filled < frame.min().to_numpy()) | (filled > frame.max().to_numpy())
+    if count := int(beyond.sum()):
+        yield f"{counted(count, 'value')} fell outside the column's observed range (see --bounds)"
+
+
+def _report(
+    frame: pd.DataFrame, model: "Model", kinds: pd.Series, counts: np.ndarray, arguments: Namespace
+) -> None:
+    def refill(training: pd.DataFrame) -> pd.DataFrame:
+        with warnings.catch_warnings(action="ignore"):  # the full fit has given them
+            trial = fit_with(training, arguments, model.binary, like=model)
+        # The report counts wrong answers, so yes and no stay what they are.
+        means, values = trial.complete(means=arguments.means), trial.complete()
+        for j in np.flatnonzero(model.kinds == "yes/no").tolist():
+            means.isetitem(j, values.iloc[:, j])
+        return means
+
+    hidden = hidden_cells(frame, arguments.holdout or _HELD_OUT, arguments.seed)
+    try:
+        print(column_report(frame, kinds, counts, hidden, refill), file=sys.stderr)
+    except ValueError as error:  # the result is written, and stands without the report
+        warnings.warn(f"too little is left to test the fills on: {error}", stacklevel=1)

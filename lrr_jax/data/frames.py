@@ -1,0 +1,198 @@
+"""Frames with columns of any type: their cells as numbers, and fills in the columns' own types."""
+
+import re
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pandas.api import types
+
+from .convert import as_floats
+from .grid import shown
+from .header import names_ids
+from .notices import warn
+from .values import MISSING
+
+# Text is a category if each word stands twice on average; or 20 times, if there are many words.
+_FEW_WORDS, _REPEATS_OF_FEW, _REPEATS_OF_MANY = 60, 2, 20
+_TINY = 10  # values, among which one repeat is all that can be expected
+_DATE = r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}([ T].*)?|\d{4}-\d\d|\d\d?([:.]\d\d){1,2} ?([ap]m)?"
+_NAMES = r"(.*[ _.-]|first|last|sur|full|row)?names?|.*e-?mail|comments?|notes?"
+_TEXT = "string", "mixed-integer", "mixed"
+_NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "complex", "empty")
+
+
+@dataclass(frozen=True, eq=False)
+class Coding:
+    """How the columns of a frame, by position, stand as numbers."""
+
+    words: Mapping[int, pd.Index]  # a cell of such a column is the position of its word here
+    kept: frozenset[int]  # names, ids, free text and dates, which count as empty
+
+    def cells(self, frame: pd.DataFrame) -> np.ndarray:
+        """NaN stands for a gap, and for a word that is not known."""
+        columns = []
+        for j, (name, column) in enumerate(frame.items()):
+            if j in self.kept:
+                columns.append(np.full(len(frame), np.nan))
+            elif j in self.words:
+                codes = self.words[j].get_indexer(pd.Index(column.astype(object), dtype=object))
+                columns.append(np.where(codes < 0, np.nan, codes))
+            else:
+                columns.append(as_floats(column, f"column {name!r}"))
+        return np.column_stack(columns) if columns else np.empty(frame.shape)
+
+
+def as_frame(data: Any) -> pd.DataFrame | None:
+    table = data.to_pandas() if hasattr(data, "to_pandas") else data  # Arrow, Polars and xarray
+    return table if isinstance(table, pd.DataFrame) else None
+
+
+def is_plain(frame: pd.DataFrame) -> bool:
+    """Whether an array of floats could hold the frame, so that no type has to be restored."""
+    return set(frame.dtypes) in ({np.dtype(np.float64)}, {np.dtype(np.float32)}, set())
+
+
+def choose_coding(frame: pd.DataFrame, used: Mapping[int, bool]) -> Coding:
+    """`used` has the columns that the user wants fitted, or kept, whatever they look like."""
+    words, kept = {}, set()
+    for j, (name, column) in enumerate(frame.items()):
+        if used.get(j) is False:
+            kept.add(j)
+        elif holds_numbers(column):
+            continue
+        elif used.get(j) or is_category(name, column):
+            if not used.get(j):
+                _refuse_numbers_as_text(name, column)
+            words[j] = _words(name, column)
+        else:
+            _refuse_numbers_as_text(name, column)
+            kept.add(j)
+    return Coding(words, frozenset(kept))
+
+
+def holds_numbers(column: pd.Series) -> bool:
+    """Booleans count, and so do categories that are numbers in their natural order."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = column.cat.categories
+        is_sorted = not column.cat.ordered or levels.is_monotonic_increasing
+        return is_sorted and holds_numbers(levels.to_series())
+    if column.dtype == object:
+        return types.infer_dtype(column.dropna()) in _NUMERIC
+    return bool(types.is_numeric_dtype(column) or types.is_bool_dtype(column))
+
+
+def holds_booleans(column: pd.Series) -> bool:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return holds_booleans(column.cat.categories.to_series())
+    return bool(types.infer_dtype(column, skipna=True) == "boolean")
+
+
+def is_categorical(column: pd.Series) -> bool:
+    arrow = isinstance(column.dtype, pd.ArrowDtype)
+    is_dictionary = arrow and pa.types.is_dictionary(column.dtype.pyarrow_dtype)
+    return is_dictionary or isinstance(column.dtype, pd.CategoricalDtype)
+
+
+def is_id(name: Hashable, column: pd.Series) -> bool:
+    """Whether these numbers name the rows. Floats with gaps are meant to be filled."""
+    values = column.dropna()
+    is_named = isinstance(name, str) and names_ids(name) and types.is_numeric_dtype(column)
+    is_named &= not (types.is_float_dtype(column) and column.hasnans)
+    return is_named and len(values) > 0 and values.is_unique and bool((values == values // 1).all())
+
+
+def is_category(name: Hashable, column: pd.Series) -> bool:
+    values = column.dropna()
+    if is_categorical(column):
+        return len(values) < _TINY or not values.is_unique
+    if types.infer_dtype(values) not in _TEXT:
+        return False
+    try:
+        words = pd.Series(values.unique(), dtype=object)
+    except TypeError:  # lists and the like
+        return False
+    if isinstance(name, str) and re.fullmatch(_NAMES, name, re.IGNORECASE):
+        return False
+    if isinstance(name, str) and names_ids(name):
+        return False
+    if words.astype(str).str.fullmatch(_DATE, case=False).all():
+        return False
+    if len(values) < _TINY:
+        return len(words) < len(values)
+    repeats = _REPEATS_OF_FEW if len(words) <= _FEW_WORDS else _REPEATS_OF_MANY
+    return len(values) >= repeats * len(words)
+
+
+def _refuse_numbers_as_text(name: Hashable, column: pd.Series) -> None:
+    """One marker such as "?" makes pandas read a whole column of numbers as text."""
+    if is_categorical(column) or types.infer_dtype(column) not in _TEXT:
+        return
+    words = column.dropna().astype(str).drop_duplicates()
+    odd = words[pd.to_numeric(words, errors="coerce").isna()]
+    if 0 < len(odd) < len(words) and _markers(odd).all():
+        raise ValueError(
+            f"column {name!r} holds numbers, and text such as {shown(odd.iloc[0])}; make that NaN, "
+            "as `na_values` of pandas.read_csv does, or name the column in `kinds`"
+        )
+
+
+def _markers(words: pd.Series) -> pd.Series:
+    """The word "none" is no marker here, as it is a common answer."""
+    markers = {*MISSING, "", "-", "--", "."} - {"none"}
+    return words.astype(str).str.strip().str.lower().isin(markers)
+
+
+def _words(name: Hashable, column: pd.Series) -> pd.Index:
+    """Those that occur, in the order of the categories or else of the alphabet."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        found = list(column.cat.remove_unused_categories().cat.categories)
+    else:
+        found = sorted(column.dropna().unique(), key=str)
+    words = pd.Series(found, dtype=object)
+    if len(odd := words[_markers(words)]):
+        warn(
+            f"{shown(odd.iloc[0])} counts as a category of column {name!r}; "
+            "if it marks a gap, make it NaN"
+        )
+    return pd.Index(found, dtype=object, tupleize_cols=False)
+
+
+def with_fills(column: pd.Series, gaps: np.ndarray, fills: np.ndarray) -> pd.Series:
+    """`column` with `fills` in its gaps, in its own type if that can hold them."""
+    if not len(fills):
+        return column.copy()
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        new = pd.Index(fills).unique().difference(column.cat.categories, sort=False)
+        column = column.cat.add_categories(new) if len(new) else column
+    elif fills.dtype == object and types.is_float_dtype(column):  # a column of nothing but NaN
+        column = column.astype(object)
+    elif types.is_integer_dtype(column):
+        fills = _within_type(fills, column.dtype)
+    elif types.is_float_dtype(column):
+        fills = fills.astype(getattr(column.dtype, "numpy_dtype", None) or column.to_numpy().dtype)
+    elif isinstance(column.dtype, pd.ArrowDtype | pd.SparseDtype):
+        return _with_cells(column, gaps, fills)
+    if isinstance(column.dtype, pd.SparseDtype):
+        return _with_cells(column, gaps, fills)
+    result = column.copy()
+    result.iloc[np.flatnonzero(gaps)] = fills
+    return result
+
+
+def _with_cells(column: pd.Series, gaps: np.ndarray, fills: np.ndarray) -> pd.Series:
+    """For types that take no assignment, or none from floats."""
+    cells = column.to_numpy(object, copy=True)
+    kind = getattr(column.dtype, "pyarrow_dtype", None)
+    is_decimal = kind is not None and pa.types.is_decimal(kind)
+    cells[gaps] = pa.array(fills).cast(kind).to_pylist() if is_decimal else fills
+    return pd.Series(cells, column.index, column.dtype, column.name)
+
+
+def _within_type(whole: np.ndarray, dtype: Any) -> np.ndarray:
+    limits = np.iinfo(dtype.numpy_dtype)
+    highest = np.nextafter(limits.max + 1.0, 0)  # the limit itself may round up as a float
+    return np.clip(whole, limits.min, highest).astype(limits.dtype)

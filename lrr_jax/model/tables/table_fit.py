@@ -1,0 +1,133 @@
+"""The fit of a table: the kinds of its columns, a low-rank fit, and a blend where that pays."""
+
+from dataclasses import fields, replace
+
+import numpy as np
+import pandas as pd
+
+from ...data.entries import Entries
+from ...data.frames import Coding
+from ..bounds import Bounds, bounds_at
+from ..matrix_fit import Request, fit_matrix
+from ..model import Model
+from ..scaling import choose_scaling
+from ..search import first_room
+from ..typos import far_cells
+from . import predictions
+from .kinds import KEPT, KINDS, Column, column_of, detected_kind, varies
+from .table import Table
+from .table_model import TableModel
+from .validation import cross_validate
+
+# Columns in one unit are a table if they are few, or not plain numbers, and well filled.
+_FEW_COLUMNS, _FEW_ANSWERS, _WELL_FILLED = 32, 64, 0.25
+_AS_GOOD = 1.02  # the low-rank fit stands alone up to this error, in units of the blend's
+_LEAST_ROWS = 4  # for cross-validation
+
+
+def fit_table(
+    entries: Entries,
+    frame: pd.DataFrame | None,
+    coding: Coding,
+    kinds: dict[int, str],
+    request: Request,
+) -> Model | None:
+    """`kinds` has those that are settled. The result is None for what is a plain matrix."""
+    is_plain = frame is None and not kinds
+    if is_plain and choose_scaling(entries, request.binary, "shared").binary:
+        return None
+    cells = entries.dense()
+    known = [kinds.get(j, "number") for j in range(cells.shape[1])]
+    is_measured = [name != KEPT and KINDS[name].is_ordered for name in known]
+    far = far_cells(np.where(is_measured, cells, np.nan))
+    sound = np.where(far, np.nan, cells).astype(float)
+    columns = _columns(sound, kinds, entries.col_labels)
+    labels = entries.row_labels.copy(deep=True), entries.col_labels.copy(deep=True)
+    table = Table(cells, *labels, columns, coding, frame)
+
+    design = table.design(cells, table.row_labels)
+    if not len(design.values):
+        raise ValueError("nothing is observed in a column of numbers or categories")
+    padded = np.pad(far, ((0, 0), (0, design.shape[1] - far.shape[1])))
+    suspects = np.flatnonzero(padded[design.rows, design.cols])
+    request = _for_design(request, table, design.without(suspects))
+    wants_blend = _wants_blend(table, sound, request)
+    if is_plain and not wants_blend and request.units == "shared":
+        return None
+    # Indicators are of full rank, so a search for more components would be long and in vain.
+    is_capped = request.rank is None and bool(table.indicators)
+    rank = first_room(design, None) if is_capped else request.rank
+    low_rank = fit_matrix(design, request._replace(rank=rank), suspects)
+
+    is_exact = low_rank._estimate.is_exact
+    table = replace(table, columns=_bounded(columns, request.bounds, is_exact))
+    inherited = {field.name: getattr(low_rank, field.name) for field in fields(Model)}
+    options = request.options if wants_blend and not is_exact else None
+    model = TableModel(**inherited, _table=table, _blend=None, _options=options)
+    if options is None or request.rank is not None or request.method != "variational":
+        return model
+    sizes, shared = predictions.units(sound), request.units == "shared"
+    validated = cross_validate(sound / sizes, predictions.in_units(columns, sizes), shared, options)
+    is_like_a_matrix = shared or (len(columns) > _FEW_COLUMNS and not table.indicators)
+    # The low rank that was validated has a scale for each column, and may see what this one misses.
+    if is_like_a_matrix and model.rank and validated.low_rank_loss <= _AS_GOOD:
+        return model
+    model = replace(model, _blend=validated.blend)
+    return replace(model, _known_predictions=model._predictions)
+
+
+def _columns(cells: np.ndarray, kinds: dict[int, str], labels: pd.Index) -> list[Column]:
+    all_unsigned, columns = not (cells < 0).any(), []
+    for j, (label, column) in enumerate(zip(labels, cells.T, strict=True)):
+        values = column[~np.isnan(column)]
+        columns.append(
+            column_of(kinds.get(j) or detected_kind(values), values, label, all_unsigned)
+        )
+    return columns
+
+
+def _for_design(request: Request, table: Table, design: Entries) -> Request:
+    """The request with its choices made, for the columns of the design."""
+    binary, units = request.binary, request.units
+    if binary is None and table.frame is not None:
+        kinds = {x.kind_name for x in table.columns} - {KEPT}
+        binary = False if "category" in kinds or "ordered" in kinds else None
+    if units == "auto" and request.start:
+        units = request.start.units
+    elif units == "auto":
+        has_categories = any(x.kind_name == "category" for x in table.columns)
+        units = "mixed" if has_categories else units
+    scaling = choose_scaling(design, binary, units)
+    bounds = request.bounds
+    if bounds and np.ndim(bounds[0]):
+        extra = design.shape[1] - len(table.columns)
+        bounds = np.pad(bounds[0], (0, extra), "edge"), np.pad(bounds[1], (0, extra), "edge")
+    units = "mixed" if scaling.mixed else "shared"
+    return request._replace(binary=scaling.binary, units=units, bounds=bounds)
+
+
+def _wants_blend(table: Table, sound: np.ndarray, request: Request) -> bool:
+    used = [
+        column
+        for column, x in zip(table.columns, sound.T, strict=True)
+        if column.kind_name != KEPT and varies(x[~np.isnan(x)])
+    ]
+    seen = ~np.isnan(sound[:, [x.kind_name != KEPT for x in table.columns]])
+    if request.binary or not used or seen.any(1).sum() < _LEAST_ROWS:
+        return False
+    if request.units == "mixed" or table.indicators:
+        return True
+    skewed = np.mean([x.kind.is_unsigned for x in used]) > 1 / 2
+    answers = np.mean([x.kind.is_discrete for x in used]) > 1 / 2 and len(used) <= _FEW_ANSWERS
+    return bool(seen.mean() >= _WELL_FILLED and (len(used) <= _FEW_COLUMNS or skewed or answers))
+
+
+def _bounded(columns: list[Column], bounds: Bounds | None, is_exact: bool) -> list[Column]:
+    """The user's bounds come before a column's own range, and so does an exact fit."""
+    found = []
+    for j, column in enumerate(columns):
+        low, high = map(float, bounds_at(bounds, np.array(j)))
+        own = (-np.inf, np.inf) if is_exact else (column.low, column.high)
+        low = low if np.isfinite(low) else min(own[0], high)
+        found.append(replace(column, low=low, high=high if np.isfinite(high) else max(own[1], low)))
+    return found

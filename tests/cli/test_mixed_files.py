@@ -1,0 +1,77 @@
+"""`lrr complete` on files with words, whole numbers and codes."""
+
+import re
+from pathlib import Path
+
+import matplotlib.image
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal
+from tables import survey
+
+import lrr_jax as lrr
+
+TABLE = survey()[0]
+TICKETS = [f"PC {n}" if n % 4 == 0 else str(n) for n in range(1000, 1000 + len(TABLE))]
+
+
+def as_text(path):
+    return pd.read_csv(path, dtype=str, index_col=0)
+
+
+@pytest.fixture
+def given(_in_empty_folder):
+    TABLE.assign(ticket=TICKETS).to_csv("t.csv", na_rep="?")
+    return as_text("t.csv").replace("?", None)
+
+
+def test_each_column_is_filled_in_its_own_terms_reported_and_drawn(run, given):
+    said = run("complete t.csv -o f.csv --plot p.png").err
+    filled = as_text("f.csv")
+    assert_frame_equal(filled.mask(given.isna()), given)
+    for name in ("smoker", "mood", "town"):
+        assert set(filled[name]) == set(given[name].dropna())
+    assert filled.visits.str.isdecimal().all()
+    assert "kept as they are: person, ticket" in said
+    line = rf"town +category +{given.town.isna().sum()} +([\d.]+)% +([\d.]+)%"
+    ours, simple = map(float, re.search(line, said).groups())
+    assert ours < simple
+    assert matplotlib.image.imread("p.png").std() > 0.05
+    expected = lrr.fit(lrr.read_table("t.csv", typed=True)).complete()
+    assert filled.town.tolist() == expected.town.tolist()
+
+
+def test_means_and_kinds_are_options(run, given):
+    run("complete t.csv -o f.csv -q --means --kind mood=category --kind visits=number")
+    filled = as_text("f.csv")
+    assert not filled.visits[given.visits.isna()].str.isdecimal().all()
+    assert filled.mood.str.isdecimal().all()
+    assert "is not COLUMN=KIND" in run("complete t.csv --kind mood=odd", 2).err
+
+
+def test_draws_are_numbered_files_that_differ_in_the_gaps(run, given):
+    run("complete t.csv -o f.csv.gz -q --draws 2")
+    first, second = as_text("f-1.csv.gz"), as_text("f-2.csv.gz")
+    assert (first != second).income.equals(given.income.isna())
+    assert first.visits.str.isdecimal().all()
+    assert not Path("f.csv.gz").exists()
+    assert "--draws needs -o" in run("complete t.csv --draws 2", 1).err
+
+
+def test_parquet_keeps_its_types(run):
+    TABLE.to_parquet("t.parquet")
+    run("complete t.parquet -o f.parquet -q")
+    filled = pd.read_parquet("f.parquet")
+    assert filled.notna().all(axis=None)
+    assert_frame_equal(filled.mask(TABLE.isna()), pd.read_parquet("t.parquet"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "gaps"), [("titanic", 179), ("gss2014", 11_386)])
+def test_real_files(run, data_dir, name, gaps):
+    Path("t.csv").write_bytes((data_dir / f"{name}.csv").read_bytes())
+    run("complete t.csv -o f.csv -q")
+    given, filled = pd.read_csv("t.csv"), pd.read_csv("f.csv")
+    assert (given.isna() & filled.notna()).sum(axis=None) == gaps
+    is_whole = [x for x in given.select_dtypes("number") if (given[x].dropna() % 1 == 0).all()]
+    assert (filled[is_whole] % 1 == 0).all(axis=None)
