@@ -23,7 +23,7 @@ def sound_range(values: np.ndarray) -> tuple[float, float, bool]:
     if len(values) < _LEAST_VALUES or not _may_have_far_values(values, low, high):
         return low, high, True
     ordered = np.sort(values).astype(float)
-    size = max(high, -low)  # dividing by it keeps the differences in range
+    size = max(high, -low) or 1.0  # dividing by it keeps the differences in range
     ordered = ordered[: _sound_count(ordered, size)]
     ordered = ordered[len(ordered) - _sound_count(-ordered[::-1], size) :]
     return float(ordered[0]), float(ordered[-1]), len(ordered) == len(values)
