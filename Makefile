@@ -14,7 +14,7 @@ $(VENV)/.runs: pyproject.toml setup.py $(KERNELS)
 
 $(VENV)/.develops: pyproject.toml setup.py $(KERNELS)
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(BIN)/pip install --quiet --no-compile --editable '.[dev]'
 	touch $(VENV)/.runs $@
 
 demo: $(VENV)/.runs

@@ -98,6 +98,13 @@ def imputer(name: str, split: Split) -> np.ndarray:
     return (getattr(impute, name)().fit_transform(table / units) * units)[split.test[:2]]
 
 
+def straight_lines(split: Split) -> np.ndarray:
+    table = np.full(split.shape, np.nan)
+    table[split.train.rows, split.train.cols] = split.train.values
+    filled = pd.DataFrame(table).interpolate(limit_direction="both").to_numpy()
+    return filled[split.test.rows, split.test.cols]
+
+
 # Where a peer has several settings, the best on the test set counts, which flatters it.
 PEERS: dict[str, dict[str, list[Method]]] = {
     "ratings": {
@@ -110,8 +117,8 @@ PEERS: dict[str, dict[str, list[Method]]] = {
         ],
     },
     "table": {
-        name: [partial(imputer, name)]
-        for name in ("SimpleImputer", "KNNImputer", "IterativeImputer")
+        **{x: [partial(imputer, x)] for x in ("SimpleImputer", "KNNImputer", "IterativeImputer")},
+        "pandas' `interpolate`": [straight_lines],
     },
     "votes": {"libmf, tuned": [partial(libmf, penalty=x) for x in (0.001, 0.003, 0.01, 0.03)]},
 }

@@ -4,6 +4,7 @@ docs/accuracy.md credits their collectors and says where each file comes from.
 """
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,6 +19,13 @@ class Split(NamedTuple):
     test: Entries
     shape: tuple[int, int]
     kind: str  # "ratings", "table" or "votes"
+
+
+class Series(NamedTuple):
+    truth: np.ndarray  # a row for each step
+    hidden: np.ndarray
+    units: np.ndarray | float  # in which errors count
+    day: int  # in steps
 
 
 def _split(entries: Entries, held: np.ndarray, kind: str) -> Split:
@@ -55,9 +63,13 @@ def jester(folder: Path, seed: int) -> Split:
     return _split(entries, _draw(seed, len(entries.values)), "ratings")
 
 
-def air_quality(folder: Path, seed: int) -> Split:
+def _readings(folder: Path) -> np.ndarray:
     frame = pd.read_csv(folder / "air-quality.csv", sep=";", decimal=",").dropna(how="all")
-    table = frame.iloc[:, 2:15].replace(-200, np.nan).to_numpy(float)
+    return frame.iloc[:, 2:15].replace(-200, np.nan).to_numpy(float)
+
+
+def air_quality(folder: Path, seed: int) -> Split:
+    table = _readings(folder)
     entries = _cells(table)
     return _split(entries, _draw(seed, table.shape)[entries.rows, entries.cols], "table")
 
@@ -74,4 +86,28 @@ DATASETS: dict[str, Callable[[Path, int], Split]] = {
     "Jester": jester,
     "Air Quality": air_quality,
     "Senate": senate,
+}
+
+
+def air_quality_series(folder: Path, seed: int, run: int) -> Series:
+    table = _readings(folder)
+    hidden = _draw(seed, (len(table) // run + (run > 1), table.shape[1])).repeat(run, axis=0)
+    return Series(table, hidden[: len(table)] & ~np.isnan(table), np.nanstd(table, axis=0), 24)
+
+
+def hangzhou(folder: Path, seed: int, mask: str, run: int) -> Series:
+    """Seed 0 gives the published mask, and any other hides as much in the same way."""
+    with np.load(folder / "hangzhou.npz") as file:
+        flow, seen = (file[name].reshape(-1, 80) for name in ("flow", mask))
+    if seed:
+        draws = np.random.default_rng(seed).random((len(flow) // run, 80))
+        seen = (draws < np.mean(seen != 0)).repeat(run, axis=0)
+    return Series(np.where(flow == 0, np.nan, flow), (seen == 0) & (flow != 0), 1.0, 108)
+
+
+SERIES: dict[str, Callable[[Path, int], Series]] = {
+    "Air Quality, at random": partial(air_quality_series, run=1),
+    "Air Quality, in runs": partial(air_quality_series, run=24),
+    "Hangzhou, at random": partial(hangzhou, mask="seen_random", run=1),
+    "Hangzhou, whole days": partial(hangzhou, mask="seen_days", run=108),
 }

@@ -34,6 +34,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     Args:
         rank, units, bounds, kinds, method, start, max_sweeps, tolerance: As for `lrr.fit`.
         binary: The same, but by default a table of nothing but 0 and 1 is filled with means.
+        ordered: The same, but by default rows are independent, so that none leaks across a split.
         means: Fill whole numbers and yes/no answers with their means too.
         random_state: The seed of `lrr.fit`; or a `RandomState` or None, from which one is drawn.
 
@@ -53,6 +54,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         binary: bool | None = False,
         bounds: Any = None,
         kinds: Mapping[Any, str] | None = None,
+        ordered: bool | None = False,
         means: bool = False,
         method: Literal["variational", "svrg"] = "variational",
         start: Model | None = None,
@@ -65,6 +67,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.binary = binary
         self.bounds = bounds
         self.kinds = kinds
+        self.ordered = ordered
         self.means = means
         self.method = method
         self.start = start
@@ -87,7 +90,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return self
 
     def transform(self, X: Any) -> Any:
-        """Return `X` with its gaps filled, each row from its own values alone."""
+        """Return `X` with its gaps filled: each row from its own values alone, unless `ordered`."""
         check_is_fitted(self)
         data = self._checked(X, reset=False)
         if isinstance(data, pd.DataFrame):  # scikit-learn matches columns by their order

@@ -10,6 +10,8 @@ FLAGS = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_cou
 if jax.__version_info__ < (0, 11):
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", FLAGS)
+# Each core has a worker already, and a waiting BLAS thread spins.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 # Scripts that tests run in processes of their own. Collecting their doctests would run them here.
 collect_ignore = ["model/in_a_fork.py", "solvers/on_a_mesh.py"]

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 
 SHAPE = (100, 60)
 
@@ -54,3 +55,13 @@ def survey(seed=0, rows=240, share=0.15):
         pd.Index([f"p{i}" for i in range(rows)], name="person"),
     )
     return full.mask(rng.random(full.shape) < share), full
+
+
+def sensors(hours, seed=0):
+    """Six hourly series: a daily wave, two slow factors, a drift of their own, and noise."""
+    rng = np.random.default_rng(seed)
+    slow = lfilter([0.3], [1, -0.95], rng.normal(size=(hours, 8)), axis=0)
+    wave = 2 * np.sin(2 * np.pi * np.arange(hours)[:, None] / 24 + rng.uniform(0, 6, 6))
+    values = wave + slow[:, :2] @ rng.normal(size=(2, 6)) + 0.5 * slow[:, 2:]
+    index = pd.date_range("2024-01-01", periods=hours, freq="h")
+    return pd.DataFrame(values + 0.1 * rng.normal(size=values.shape), index, list("abcdef"))

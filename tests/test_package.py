@@ -84,8 +84,8 @@ def test_the_readme_example_recovers_its_matrix_with_the_compilers_defaults(monk
 
 
 @pytest.mark.slow
-def test_the_demo_beats_column_means_and_draws(tmp_path, capsys):
+def test_the_demo_beats_shortest_routes_and_draws(tmp_path, capsys):
     run(tmp_path / "demo.png")
-    means, start, final = map(float, re.findall(r"([\d.]+) m\n", capsys.readouterr().out))
-    assert final < start < means / 2
+    routes, scaled, start, final = map(float, re.findall(r"(\d+) km\n", capsys.readouterr().out))
+    assert final < 50 < min(start, scaled, routes) / 10
     assert matplotlib.image.imread(tmp_path / "demo.png").std() > 0.1

@@ -114,6 +114,11 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
         help="read two codes other than 0 and 1 as answers, with the higher as yes",
     )
     add(
+        "--ordered",
+        action=argparse.BooleanOptionalAction,
+        help="whether the rows follow each other in time (default: from the data)",
+    )
+    add(
         "--method",
         choices=["variational", "svrg"],
         default="variational",

@@ -1,20 +1,29 @@
 """What `lrr complete` says of each column: its kind, its gaps and how well they can be filled."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..data.grid import counted
+from ..model.series.holding import like_the_gaps
 
 _MOST_LINES, _NAME_LENGTH = 20, 24
+_LEVELS = "yes/no", "category"
 _HEADER = "column", "kind", "filled", "error", "simple", ""
 
 
-def hidden_cells(frame: pd.DataFrame, share: float, seed: int) -> np.ndarray:
-    """Observed cells to hold out. Every column keeps a value."""
+def hidden_cells(
+    frame: pd.DataFrame, share: float, seed: int, order: np.ndarray | None
+) -> np.ndarray:
+    """Observed cells to hold out: like the gaps, if there is an `order`. Every column keeps one."""
     seen = frame.notna().to_numpy()
-    hidden = seen & (np.random.default_rng(seed).random(frame.shape) < share)
+    rng, hidden = np.random.default_rng(seed), np.zeros_like(seen)
+    if order is None:
+        hidden = seen & (rng.random(frame.shape) < share)
+    else:
+        hidden[order] = like_the_gaps(seen[order], rng, share)
     return hidden & (seen & ~hidden).any(0)
 
 
@@ -24,8 +33,12 @@ def column_report(
     filled: np.ndarray,
     hidden: np.ndarray,
     refill: Callable[[pd.DataFrame], pd.DataFrame],
+    order: np.ndarray | None,
 ) -> str:
-    """`kinds` are by name, `filled` counts the fills, and `refill` fills a table with more gaps."""
+    """`kinds` are by name, `filled` counts the fills, and `refill` fills a table with more gaps.
+
+    `order` has the rows in time, if they follow each other.
+    """
     training = frame.mask(hidden)
     trial, lines = refill(training), [_HEADER]
     shown = np.sort(np.argsort(-filled, kind="stable")[: min(_MOST_LINES, (filled > 0).sum())])
@@ -33,7 +46,8 @@ def column_report(
         name, kind = " ".join(kinds.index[j].split()), kinds.iloc[j]
         name = name if len(name) <= _NAME_LENGTH else name[: _NAME_LENGTH - 3] + "..."
         truth, guess = (x.iloc[hidden[:, j], j] for x in (frame, trial))
-        errors = _errors(kind, truth, guess, training.iloc[:, j].dropna())
+        simple = _simple_fill(kind, training.iloc[:, j], hidden[:, j], order)
+        errors = _errors(kind, truth, guess, *simple)
         lines.append((name, kind, f"{filled[j]:,}", *errors))
     widths = [max(map(len, cells)) for cells in zip(*lines, strict=True)]
     text = [
@@ -48,19 +62,37 @@ def column_report(
     return "\n  ".join([title, *map(str.rstrip, text)])
 
 
+def _simple_fill(
+    kind: str, column: pd.Series, hidden: np.ndarray, order: np.ndarray | None
+) -> tuple[Any, str]:
+    """That of the hidden cells, and its name."""
+    if not hidden.any():
+        return None, ""
+    if order is None and kind in _LEVELS:
+        return column.mode().iloc[0], "the commonest value"
+    if order is None:
+        return column.astype(float).mean(), "the mean"
+    series = column.reset_index(drop=True).iloc[order]
+    if kind in _LEVELS:
+        filled, name = series.ffill().bfill().astype(object), "the value before"
+    else:
+        filled, name = series.astype(float).interpolate(limit_direction="both"), "a straight line"
+    return filled.loc[np.flatnonzero(hidden)].to_numpy(), name
+
+
 def _errors(
-    kind: str, truth: pd.Series, guess: pd.Series, known: pd.Series
+    kind: str, truth: pd.Series, guess: pd.Series, plain: Any, name: str
 ) -> tuple[str, str, str]:
     if truth.empty:
         return "", "", "too few values to test"
-    if kind in ("yes/no", "category"):
+    if kind in _LEVELS:
         values, guesses = truth.to_numpy(object), guess.to_numpy(object)
-        ours, simple = (np.mean(values != x) for x in (guesses, known.mode().iloc[0]))
-        return f"{ours:.1%}", f"{simple:.1%}", "wrong; simple is the commonest value"
-    values, size = truth.to_numpy(float), float(known.abs().max()) or 1.0
-    mean = known.astype(float).mean()
-    mean = round(mean) if pd.api.types.is_integer_dtype(guess) else mean  # as the fills are
+        ours, simple = (np.mean(values != x) for x in (guesses, plain))
+        return f"{ours:.1%}", f"{simple:.1%}", f"wrong; simple is {name}"
+    values = truth.to_numpy(float)
+    size = float(max(np.abs(values).max(), np.abs(plain).max())) or 1.0
+    plain = np.round(plain) if pd.api.types.is_integer_dtype(guess) else plain  # as the fills are
     ours, simple = (
-        size * np.sqrt(np.mean(((values - x) / size) ** 2)) for x in (guess.to_numpy(float), mean)
+        size * np.sqrt(np.mean(((values - x) / size) ** 2)) for x in (guess.to_numpy(float), plain)
     )
-    return f"{ours:.4g}", f"{simple:.4g}", "RMSE; simple is the mean"
+    return f"{ours:.4g}", f"{simple:.4g}", f"RMSE; simple is {name}"

@@ -12,6 +12,7 @@ import pandas as pd
 
 from ..data.convert import to_entries
 from ..data.grid import counted, listed
+from ..data.times import sources
 from ..data.unpacking.decoding import PACKERS
 from ..data.wide import Table, load_table
 from ..data.writers import check_format, write_table
@@ -35,7 +36,8 @@ def complete(arguments: Namespace) -> None:
     check_outputs([*outputs, arguments.plot])  # a table may be filled in place
     check_outputs([arguments.plot, *(outputs if arguments.draws else [])], [arguments.table])
     table = load_table(arguments.table, options_of(arguments), dict(arguments.kind or []))
-    numbers = table.frame.drop(columns=list(table.categories)).reset_index(drop=True)
+    labels = _row_labels(table.frame.index)
+    numbers = table.frame.drop(columns=list(table.categories)).set_axis(labels)
     entries = to_entries(numbers)
     say_read(arguments, arguments.table, entries, table.notes, table.frame.shape)
     has_gaps = _check_gaps(table.frame)
@@ -45,11 +47,18 @@ def complete(arguments: Namespace) -> None:
         say(arguments, "filled 0 gaps" + _written(outputs))
         return
 
-    frame = table.typed().reset_index(drop=True)
+    frame = table.typed().set_axis(labels)
     is_table = bool(table.categories) or frame.shape[1] <= _DRAWN_BY_COLUMN
-    model = fit_and_report(
-        entries, arguments, frame, table.kinds, drawn=not (is_table and has_gaps)
-    )
+
+    def is_drawn_here(model: "Model") -> bool:
+        return has_gaps and (is_table or model.ordered)
+
+    model = fit_and_report(entries, arguments, frame, table.kinds, is_drawn_elsewhere=is_drawn_here)
+    if has_gaps and frame.shape[1] == 1 and not model.ordered:
+        raise ValueError(
+            "only one column holds values, and its rows are in no order of time; choose others "
+            "with `columns`, or use `lrr fit` if the lines are row, column, value"
+        )
     best = model.complete(means=arguments.means)
     empty = _columns_to_leave(table, model)
     best.iloc[:, empty] = frame.iloc[:, empty]
@@ -59,15 +68,35 @@ def complete(arguments: Namespace) -> None:
 
     kinds = model.kinds.set_axis(_names(table))
     counts = (frame.isna() & best.notna()).sum().to_numpy()
-    if arguments.plot and is_table and counts.any():
-        from .table_plot import draw_table
-
-        draw_table(frame, best, kinds, arguments.plot)
+    if arguments.plot and is_drawn_here(model) and counts.any():
+        _draw(model, frame, best, kinds, arguments.plot)
         say(arguments, f"drew {arguments.plot}")
     line = f"filled {counted(int(counts.sum()), 'gap')}" + _written(outputs)
-    say(arguments, line, *_remarks(table, table.coded(best)))
+    say(arguments, line, *_remarks(table, table.coded(best), model.ordered))
     if counts.any() and (arguments.holdout or not arguments.quiet):
         _report(frame, model, kinds, counts, arguments)
+
+
+def _row_labels(given: pd.Index) -> pd.Index:
+    """Positions, as a file's labels may repeat. Dates stay beside them, for the fit to find."""
+    positions = pd.RangeIndex(len(given))
+    if not any(sources(given, None)):
+        return positions
+    levels = [given.get_level_values(n).fillna("") for n in range(given.nlevels)]
+    return pd.MultiIndex.from_arrays([*levels, positions])
+
+
+def _draw(
+    model: "Model", frame: pd.DataFrame, filled: pd.DataFrame, kinds: pd.Series, path: Path
+) -> None:
+    from ..model.series.series_model import SeriesModel
+    from .series_plot import draw_series, series_to_draw
+    from .table_plot import draw_table
+
+    if isinstance(model, SeriesModel) and series_to_draw(model):
+        draw_series(model, kinds.index, path)
+    else:
+        draw_table(frame, filled, kinds, path)
 
 
 def _names(table: Table) -> pd.Index:
@@ -101,11 +130,6 @@ def _check_gaps(frame: pd.DataFrame) -> bool:
             stacklevel=1,
         )
         return False
-    if frame.shape[1] == 1:
-        raise ValueError(
-            "only one column holds values, and a fit needs more; choose others with `columns`, "
-            "or use `lrr fit` if the lines are row, column, value"
-        )
     return True
 
 
@@ -121,10 +145,11 @@ def _columns_to_leave(table: Table, model: "Model") -> np.ndarray:
     return empty & is_left
 
 
-def _remarks(table: Table, filled: np.ndarray) -> Iterator[str]:
+def _remarks(table: Table, filled: np.ndarray, ordered: bool) -> Iterator[str]:
     frame = table.frame
     if empty := int(frame.isna().all(axis=1).sum()):
-        yield f"{counted(empty, 'row')} had no value, and got each column's usual one"
+        source = "a fill from the rows around" if ordered else "each column's usual one"
+        yield f"{counted(empty, 'row')} had no value, and got {source}"
     beyond = (filled < frame.min().to_numpy()) | (filled > frame.max().to_numpy())
     if count := int(beyond.sum()):
         yield f"{counted(count, 'value')} fell outside the column's observed range (see --bounds)"
@@ -133,6 +158,8 @@ def _remarks(table: Table, filled: np.ndarray) -> Iterator[str]:
 def _report(
     frame: pd.DataFrame, model: "Model", kinds: pd.Series, counts: np.ndarray, arguments: Namespace
 ) -> None:
+    from ..model.series.series_model import SeriesModel
+
     def refill(training: pd.DataFrame) -> pd.DataFrame:
         with warnings.catch_warnings(action="ignore"):  # the full fit has given them
             trial = fit_with(training, arguments, model.binary, like=model)
@@ -142,8 +169,9 @@ def _report(
             means.isetitem(j, values.iloc[:, j])
         return means
 
-    hidden = hidden_cells(frame, arguments.holdout or _HELD_OUT, arguments.seed)
+    order = model._timeline.order if isinstance(model, SeriesModel) else None
+    hidden = hidden_cells(frame, arguments.holdout or _HELD_OUT, arguments.seed, order)
     try:
-        print(column_report(frame, kinds, counts, hidden, refill), file=sys.stderr)
+        print(column_report(frame, kinds, counts, hidden, refill, order), file=sys.stderr)
     except ValueError as error:  # the result is written, and stands without the report
         warnings.warn(f"too little is left to test the fills on: {error}", stacklevel=1)

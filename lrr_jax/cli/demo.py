@@ -1,15 +1,23 @@
-"""`lrr demo`: recovers a real elevation map from 30% of its cells, with Algorithms 2 and 1."""
+"""`lrr demo`: maps the world's cities from 5% of their distances, with Algorithms 2 and 1.
 
+The cosine of the angle between two places is the inner product of their positions on the unit
+sphere. So the matrix of all cosines has rank 3, in whatever order the cities stand.
+"""
+
+import re
+from importlib.resources import files
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from matplotlib.cbook import get_sample_data
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from scipy.linalg import orthogonal_procrustes
+from scipy.sparse.csgraph import shortest_path
 
-from ..analysis.theory import gradient_norm
 from ..data.atomic import atomic_write
 from ..problems.models import completion
 from ..problems.problem import loss
@@ -17,75 +25,114 @@ from ..solvers.first_order.initialize import initialize
 from ..solvers.first_order.solvers import gradient_descent, svrg
 from ..solvers.result import Result
 
-_SEEN, _RANK, _PASSES = 0.3, 25, 200
+_SEEN, _RANK, _PASSES = 0.05, 3, 300
+_RADIUS, _NOISE = 6371, 50  # km: of the Earth, and the deviation of a measured distance
 _START_STEPS = 5  # of Algorithm 2: few, so that Algorithm 1 has work to show
-_RIDGE = 0.1  # of the gradient's norm at the start, as terrain is only nearly of low rank
+_SHORTCUTS = np.linspace(0.5, 1, 11)  # a route is a detour, so it is scaled to fit the known legs
+_SIMPLE, _OURS = "shortest routes, cut to rank 3", "then Algorithm 1 (SVRG)"
 
 
 def run(output: Path) -> None:
-    with np.load(str(get_sample_data("jacksboro_fault_dem.npz", asfileobj=False))) as archive:
-        truth = archive["elevation"].astype(np.float32)
-    seen = np.random.default_rng(0).random(truth.shape) < _SEEN
+    cities, rng = _cities(), np.random.default_rng(0)
+    truth, count = _distances(cities), len(cities)
+    seen = np.triu(rng.random(truth.shape) < _SEEN, 1)
+    measured = seen * np.abs(truth + _NOISE * rng.standard_normal(truth.shape))
+    seen, measured = seen | seen.T, measured + measured.T
     print(
-        f"Jacksboro fault, {truth.shape[0]} x {truth.shape[1]} elevations; {1 - _SEEN:.0%} hidden"
+        f"{count} cities of the time zone database. {_SEEN:.0%} of the distances between them "
+        f"are known, with simulated errors of {_NOISE} km."
     )
 
-    level = truth[seen].mean()
     problem, hidden = (
-        completion(i, j, truth[i, j] - level, truth.shape)
-        for i, j in map(np.nonzero, (seen, ~seen))
+        completion(i, j, np.cos(x[i, j] / _RADIUS), truth.shape)
+        for (i, j), x in ((np.nonzero(seen), measured), (np.nonzero(~seen), truth))
     )
     start = initialize(problem, _RANK, iterations=_START_STEPS)
-    ridge = _RIDGE * gradient_norm(problem, start)
     error = Partial(lambda hidden, x: jnp.sqrt(2 * loss(hidden, x) / truth.size), hidden)
     results = {
-        "SVRG": svrg(
-            jax.random.key(0), problem, start, ridge=ridge, max_passes=_PASSES, metric=error
-        ),
-        "gradient descent": gradient_descent(
-            problem, start, ridge=ridge, max_passes=_PASSES, metric=error
-        ),
+        "SVRG": svrg(jax.random.key(0), problem, start, max_passes=_PASSES, metric=error),
+        "gradient descent": gradient_descent(problem, start, max_passes=_PASSES, metric=error),
     }
 
-    means = truth.mean(axis=0, where=seen)
-    errors = {
-        "column means": np.sqrt(np.mean((truth - means)[~seen] ** 2)),
-        f"Algorithm 2, rank {_RANK}": error(start),
-        "then Algorithm 1 (SVRG)": error(results["SVRG"].factors),
+    routes = shortest_path(measured)
+    scaled = (_places(np.cos(np.minimum(x * routes / _RADIUS, np.pi))) for x in _SHORTCUTS)
+    places = {
+        _SIMPLE: min(scaled, key=lambda x: np.sum((_distances(x) - measured)[seen] ** 2)),
+        f"Algorithm 2, rank {_RANK}": _places(np.asarray(start.matrix(), float)),
+        _OURS: _places(np.asarray(results["SVRG"].factors.matrix(), float)),
     }
-    print("Root mean square error on the hidden cells:")
+    guesses = {"shortest routes over known legs": routes}
+    guesses |= {name: _distances(x) for name, x in places.items()}
+    errors = {name: np.sqrt(np.mean((x - truth)[~seen] ** 2)) for name, x in guesses.items()}
+    print("Root mean square error on the other distances:")
     for name, value in errors.items():
-        print(f"  {name:<26}{value:6.1f} m")
-    recovered = np.asarray(results["SVRG"].factors.matrix()) + level
-    _draw(truth, seen, recovered, results, output)
+        print(f"  {name:<32}{value:6.0f} km")
+    maps = {
+        f"Shortest routes, cut to rank 3: off by {errors[_SIMPLE]:.0f} km": places[_SIMPLE],
+        f"Algorithms 2 and 1: off by {errors[_OURS]:.0f} km": places[_OURS],
+    }
+    _draw(cities, seen, maps, results, output)
     print(f"Wrote {output}")
 
 
+def _cities() -> np.ndarray:
+    """Their positions on the unit sphere. The file has degrees, minutes and perhaps seconds."""
+    text = files("tzdata").joinpath("zoneinfo/zone.tab").read_text(encoding="utf-8")
+    found = re.findall(r"^\w\w\t([+-]\d\d)(\d\d)\d*([+-]\d{3})(\d\d)", text, re.MULTILINE)
+    degrees, minutes = np.array(found, float)[:, ::2], np.array(found, float)[:, 1::2]
+    north, east = np.radians(degrees + np.copysign(minutes / 60, degrees)).T
+    return np.column_stack(
+        [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
+    )
+
+
+def _distances(places: np.ndarray) -> np.ndarray:
+    return _RADIUS * np.arccos(np.clip(places @ places.T, -1, 1))
+
+
+def _places(cosines: np.ndarray) -> np.ndarray:
+    """Classical scaling, onto the sphere."""
+    strengths, axes = np.linalg.eigh(cosines + cosines.T)
+    places = axes[:, -_RANK:] * np.sqrt(np.abs(strengths[-_RANK:]))
+    return places / np.linalg.norm(places, axis=1, keepdims=True)
+
+
 def _draw(
-    truth: np.ndarray,
+    cities: np.ndarray,
     seen: np.ndarray,
-    recovered: np.ndarray,
+    maps: dict[str, np.ndarray],
     results: dict[str, Result],
     output: Path,
 ) -> None:
-    figure = Figure((10, 8.2), layout="constrained")
-    *maps, curves = figure.subplots(2, 2).flat
-    pictures = {
-        "Truth": truth,
-        f"Observed: {seen.mean():.0%} of the cells": np.where(seen, truth, np.nan),
-        f"Recovered at rank {_RANK}": recovered,
-    }
-    for axes, (title, picture) in zip(maps, pictures.items(), strict=True):
-        image = axes.imshow(picture, "viridis", vmin=truth.min(), vmax=truth.max())
-        axes.set(title=title, xticks=[], yticks=[])
-    figure.colorbar(image, ax=maps[1], label="elevation (m)", shrink=0.85)
+    figure = Figure((11, 6.6), layout="constrained")
+    known, curves, *panels = figure.subplots(2, 2).flat
+    known.imshow(seen, "Greys", interpolation="antialiased")
+    known.set(title=f"Known: {seen.mean():.0%} of the distances", xlabel="city", ylabel="city")
     for name, result in results.items():
-        curves.plot(result.history.passes, result.history.metric, label=name)
+        curves.semilogy(result.history.passes, result.history.metric, label=name)
     curves.set(
         title="SVRG against gradient descent",
         xlabel="passes (an SVRG epoch counts 1 + m b / N)",
-        ylabel="error on the hidden cells (m)",
+        ylabel="error of the hidden cosines",
     )
     curves.legend(frameon=False)
+    for panel, (title, places) in zip(panels, maps.items(), strict=True):
+        # Distances do not say which way is north, so the map is turned to match.
+        _draw_map(panel, cities, places @ orthogonal_procrustes(places, cities)[0])
+        panel.set(title=title, xticks=[], yticks=[], xlim=(-185, 185), ylim=(-90, 90))
+    panels[0].legend(loc="upper left", bbox_to_anchor=(0, 0), frameon=False, ncols=2)
     with atomic_write(output) as file:
         figure.savefig(file, format=output.suffix[1:].lower(), dpi=110)
+
+
+def _draw_map(panel: Axes, cities: np.ndarray, places: np.ndarray) -> None:
+    true, found = (
+        np.degrees(np.column_stack([np.arctan2(y, x), np.arcsin(z.clip(-1, 1))]))
+        for x, y, z in (cities.T, places.T)
+    )
+    found[:, 0] = true[:, 0] + (found[:, 0] - true[:, 0] + 180) % 360 - 180
+    panel.add_collection(
+        LineCollection(list(np.stack([true, found], 1)), color="C3", linewidth=0.5)
+    )
+    panel.scatter(true[:, 0], true[:, 1], s=16, color="lightgrey", label="true")
+    panel.scatter(found[:, 0], found[:, 1], s=3, color="C3", label="recovered", zorder=3)

@@ -3,7 +3,7 @@
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -28,7 +28,7 @@ def fit_and_report(
     frame: pd.DataFrame | None = None,
     kinds: Mapping[Any, str] | None = None,
     *,
-    drawn: bool = True,
+    is_drawn_elsewhere: Callable[["Model"], bool] = lambda _: False,
 ) -> "Model":
     """If a `frame` is given it is fitted, and `entries` are its numbers."""
     binary = _is_binary(entries.values, arguments.binary)
@@ -49,7 +49,7 @@ def fit_and_report(
             data = fitted if frame is None else _without(frame, held)
             trial = fit_with(data, arguments, model.binary, like=model), held
         print(report(trial[0], fitted, held, scale), file=sys.stderr)
-    if arguments.plot and drawn:
+    if arguments.plot and not is_drawn_elsewhere(model):
         from .plots import draw_fit
 
         draw_fit(model, entries, scale, trial, arguments.plot)
@@ -82,7 +82,7 @@ def fit_with(
     *,
     like: "Model | None" = None,
 ) -> "Model":
-    """A trial fit is `like` the full one: its columns are of the same kinds."""
+    """A trial fit is `like` the full one: its columns are of the same kinds, its rows in order."""
     if like is not None and set(like.kinds) != {"number"} and isinstance(data, pd.DataFrame):
         kinds = like.kinds.to_dict()
     model: Model = lrr.fit(
@@ -93,6 +93,7 @@ def fit_with(
         binary=binary,
         bounds=arguments.bounds,
         kinds=kinds or None,
+        ordered=arguments.ordered if like is None else like.ordered,
         progress=sys.stderr.isatty() and not arguments.quiet,
     )
     return model

@@ -19,7 +19,7 @@ from .plots import STYLE, shortened
 _PANELS, _ACROSS, _BANDS = 12, 4, 400  # the most columns to draw, and stripes for the rows
 _BINS, _MOST_LEVELS = 24, 12
 _TAIL = 0.005  # of the values on each side share the last bin, so that the bulk stays visible
-_OBSERVED, _FILLED = "#b9c2cc", "#d1495b"
+_OBSERVED, FILLED = "#b9c2cc", "#d1495b"
 
 
 def draw_table(frame: pd.DataFrame, filled: pd.DataFrame, kinds: pd.Series, path: Path) -> None:
@@ -46,7 +46,7 @@ def draw_table(frame: pd.DataFrame, filled: pd.DataFrame, kinds: pd.Series, path
         lower.legend(
             handles=[
                 Patch(color=_OBSERVED, label="observed"),
-                Patch(color=_FILLED, label="filled"),
+                Patch(color=FILLED, label="filled"),
             ],
             title="Fills are best guesses, so they spread less than observed values do",
             loc="outside upper center",
@@ -60,7 +60,7 @@ def draw_table(frame: pd.DataFrame, filled: pd.DataFrame, kinds: pd.Series, path
 def _draw_gaps(panel: Axes, gaps: np.ndarray, names: list[str]) -> None:
     """Many rows share a stripe, whose colour is their share of gaps."""
     shares = [band.mean(0) for band in np.array_split(gaps, min(_BANDS, len(gaps)))]
-    colours = LinearSegmentedColormap.from_list("gaps", ["#eef1f4", _FILLED])
+    colours = LinearSegmentedColormap.from_list("gaps", ["#eef1f4", FILLED])
     extent = -0.5, len(names) - 0.5, len(gaps) + 0.5, 0.5
     panel.imshow(
         shares, colours, vmin=0, vmax=1, aspect="auto", interpolation="none", extent=extent
@@ -74,7 +74,7 @@ def _draw_column(panel: Axes, observed: pd.Series, fills: pd.Series, kind: str) 
     levels = pd.concat([observed.astype(object), fills.astype(object)]).value_counts().index
     if kind == "category" or len(levels) <= _MOST_LEVELS:
         levels = levels[:_MOST_LEVELS] if kind == "category" else levels.sort_values()
-        for shift, values, colour in ((-0.2, observed, _OBSERVED), (0.2, fills, _FILLED)):
+        for shift, values, colour in ((-0.2, observed, _OBSERVED), (0.2, fills, FILLED)):
             shares = (
                 values.astype(object).value_counts(normalize=True).reindex(levels, fill_value=0)
             )
@@ -87,7 +87,7 @@ def _draw_column(panel: Axes, observed: pd.Series, fills: pd.Series, kind: str) 
         both = [x.to_numpy(float) for x in (observed, fills)]
         low, high = np.quantile(np.concatenate(both), [_TAIL, 1 - _TAIL])
         edges = np.histogram_bin_edges([low, high], _BINS)
-        for values, colour, solid in zip(both, (_OBSERVED, _FILLED), (True, False), strict=True):
+        for values, colour, solid in zip(both, (_OBSERVED, FILLED), (True, False), strict=True):
             shares = np.histogram(values.clip(low, high), edges)[0] / max(len(values), 1)
             panel.stairs(shares, edges, color=colour, fill=solid, linewidth=1.6)
         panel.xaxis.set_major_locator(MaxNLocator(4))

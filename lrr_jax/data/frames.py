@@ -51,6 +51,10 @@ def as_frame(data: Any) -> pd.DataFrame | None:
     return table if isinstance(table, pd.DataFrame) else None
 
 
+def lone_series_as_frame(data: Any) -> Any:
+    return data.to_frame() if isinstance(data, pd.Series) and data.index.nlevels == 1 else data
+
+
 def is_plain(frame: pd.DataFrame) -> bool:
     """Whether an array of floats could hold the frame, so that no type has to be restored."""
     return set(frame.dtypes) in ({np.dtype(np.float64)}, {np.dtype(np.float32)}, set())

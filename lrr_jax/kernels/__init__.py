@@ -2,14 +2,18 @@
 
 from .dispatch import (
     backend,
+    block_factor,
+    block_solve,
     condition,
     invert,
+    leave_one_out,
     logistic,
     moments,
     sample,
     sense,
     spread,
     two_sided,
+    whitened_gram,
 )
 from .packed import outer, pack, unpack
 from .portable import FLATTENING
@@ -18,8 +22,11 @@ from .threefry import plain_key, quick_key
 __all__ = [
     "FLATTENING",
     "backend",
+    "block_factor",
+    "block_solve",
     "condition",
     "invert",
+    "leave_one_out",
     "logistic",
     "moments",
     "outer",
@@ -31,4 +38,5 @@ __all__ = [
     "spread",
     "two_sided",
     "unpack",
+    "whitened_gram",
 ]

@@ -12,7 +12,7 @@ from typing import Any, Literal, ParamSpec, TypeVar, cast
 import jax
 import jax.numpy as jnp
 
-from . import conditional, portable
+from . import conditional, portable, recurrences
 from .packed import aligned
 from .platforms import Variants, by_platform
 from .runtime import default_device
@@ -132,6 +132,20 @@ condition = _accelerated(
         and [x, x, w, _packed((m[0], m[1] + 1))]
     ),
 )
+leave_one_out = _accelerated(
+    recurrences.leave_one_out,
+    lambda x, seen, a, s, r: x == seen and x[1:] == a == s == r and [x, x],
+)
+whitened_gram = _accelerated(
+    recurrences.whitened_gram,
+    lambda x, seen, z, a, s, r: (
+        (x, z[0]) == (seen, x[0]) and x[1:] == a == s == r and [(*a, z[1] + 1, z[1] + 1), a]
+    ),
+)
+block_factor = _accelerated(
+    recurrences.block_factor, lambda a, b: a == b and a[1] == a[2] and [a, a]
+)
+block_solve = _accelerated(recurrences.block_solve, lambda a, b, x: a == b == (*x, x[1]) and [x])
 two_sided = _accelerated(
     portable.two_sided, lambda a, u, v: a == (u[0], v[0]) and u[1] == v[1] and [u, v]
 )

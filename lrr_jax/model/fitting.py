@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..data.convert import gather, has_labels, in_order, warn_if_long
 from ..data.entries import Entries
-from ..data.frames import Coding, as_frame, choose_coding, is_plain
+from ..data.frames import Coding, as_frame, choose_coding, is_plain, lone_series_as_frame
 from ..data.grid import listed
 from ..data.notices import warn
 from ..kernels.fork import refuse_if_forked
@@ -21,8 +21,8 @@ from .model import Model
 from .programs import forgetting_failures
 from .scaling import choose_scaling
 from .sweeping import Options, checked_seed
+from .table_fit import fit_table
 from .tables.kinds import KEPT, given_kinds, kinds_by_type
-from .tables.table_fit import fit_table
 from .typos import far_entries, sound_range
 
 _DENSE, _MOST_CELLS = 0.1, 50_000_000  # the share observed, and the size, of what may be a table
@@ -38,6 +38,7 @@ def fit(
     units: Literal["auto", "shared", "mixed"] = "auto",
     bounds: Any = None,
     kinds: Mapping[Any, str] | None = None,
+    ordered: bool | None = None,
     start: Model | None = None,
     max_sweeps: int = MAX_SWEEPS,
     tolerance: float = TOLERANCE,
@@ -51,7 +52,7 @@ def fit(
     Args:
         data: A 2-D array or frame with NaN for gaps, a masked array, a SciPy sparse matrix, a tuple
             `(rows, cols, values)` of labels and values, or what a reader returns. A frame's
-            columns may be of any type.
+            columns may be of any type, and a pandas series stands for a frame of one column.
         rank: The most components to use; those that the data do not support are dropped. With a
             rank, the low-rank part alone predicts.
         seed: The same seed gives the same model.
@@ -62,6 +63,8 @@ def fit(
             Each may have an element for each column; or pass a mapping from columns to pairs.
         kinds: For columns whose kind should not be detected, one of `"number"`, `"amount"`,
             `"count"`, `"yes/no"`, `"ordered"`, `"category"` and `"kept"`.
+        ordered: Whether the rows follow each other in time: by an index or a column of dates, or
+            else as they stand. By default, if neighbours are alike and that helps to fill gaps.
         start: An earlier model to start from; its rows and columns are matched by label.
         max_sweeps: The most passes over the rows and columns.
         tolerance: Stop when sweeps add less evidence than this, in nats for each observation.
@@ -76,9 +79,10 @@ def fit(
     8.0
     """
     refuse_if_forked()
-    _check_choices(method, binary, units, start)
+    _check_choices(method, binary, ordered, units, start)
     options = _checked_options(seed, max_sweeps, tolerance, progress)
 
+    data = lone_series_as_frame(data)
     frame, coding, settled = as_frame(data), Coding({}, frozenset()), {}
     if frame is None or (is_plain(frame) and kinds is None):
         entries, frame = gather(data), None
@@ -92,12 +96,14 @@ def fit(
         raise ValueError(f"nothing is observed: {others if coding.kept else cause}")
     rank = None if rank is None else check_rank(rank, entries.shape)
     bounds = checked_bounds(bounds, entries.col_labels)
-    request = Request(rank, method, binary, units, bounds, start, has_labels(data), options)
+    request = Request(
+        rank, method, binary, units, bounds, start, has_labels(data), options, ordered
+    )
 
     cells = entries.shape[0] * entries.shape[1]
     is_dense = cells <= _MOST_CELLS and len(entries.values) >= _DENSE * cells
     with forgetting_failures():
-        if frame is not None or settled or is_dense:
+        if frame is not None or settled or is_dense or ordered:
             check_size(*entries.shape)
             entries, request = _averaged(entries, request)
             if model := fit_table(entries, frame, coding, settled, request):
@@ -139,11 +145,14 @@ def _fit_plain(entries: Entries, request: Request) -> Model:
     return unsigned(model) if low >= 0 else model
 
 
-def _check_choices(method: str, binary: bool | None, units: str, start: Model | None) -> None:
+def _check_choices(
+    method: str, binary: bool | None, ordered: bool | None, units: str, start: Model | None
+) -> None:
     one_of("method", method, "variational", "svrg")
     one_of("units", units, "auto", "shared", "mixed")
-    if binary not in (None, True, False):
-        raise ValueError(f"binary must be True, False or None, not {binary!r}")
+    for name, value in {"binary": binary, "ordered": ordered}.items():
+        if value not in (None, True, False):
+            raise ValueError(f"{name} must be True, False or None, not {value!r}")
     if not isinstance(start, Model | None):
         raise TypeError(f"start must be a Model, not {type(start).__name__}")
 

@@ -5,7 +5,10 @@ import zipfile
 from typing import Any
 
 from .model import Model
+from .series.series_model import SeriesModel
+from .series.stored_series import read_series
 from .storage import Contents, read_array, read_model
+from .tables.stored_numbers import Numbers
 from .tables.stored_table import read_table
 from .tables.table_model import TableModel
 
@@ -33,12 +36,19 @@ def load(path: str | os.PathLike[str]) -> Model:
 def _model(contents: Contents, header: dict[str, Any], archive: zipfile.ZipFile) -> Model:
     if "table" not in header:
         return Model(*contents)
-    numbers = read_array(archive, "table", gaps=True)
+    numbers = Numbers(read_array(archive, "table", gaps=True))
     table, blend, options, found = read_table(
         header["table"], numbers, archive, contents.entries.row_labels
     )
     if table.design(table.cells[:0], table.row_labels[:0]).shape[1] != contents.entries.shape[1]:
         raise ValueError("its table does not fit its low-rank part")
-    return TableModel(
-        *contents, _table=table, _blend=blend, _options=options, _known_predictions=found
-    )
+    own: dict[str, Any] = {
+        "_table": table,
+        "_blend": blend,
+        "_options": options,
+        "_known_predictions": found,
+    }
+    if "series" not in header["table"]:
+        return TableModel(*contents, **own)
+    chains, calendar = read_series(header["table"]["series"], numbers, table)
+    return SeriesModel(*contents, **own, _chains=chains, _calendar=calendar)

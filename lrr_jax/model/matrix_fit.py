@@ -32,6 +32,7 @@ class Request(NamedTuple):
     start: Model | None
     labelled: bool
     options: Options
+    ordered: bool | None
 
 
 def fit_matrix(given: Entries, request: Request, suspects: np.ndarray) -> Model:

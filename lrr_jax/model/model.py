@@ -88,6 +88,16 @@ class Model:
         return "mixed" if self._scaling.mixed else "shared"
 
     @property
+    def ordered(self) -> bool:
+        """Whether the rows were taken to follow each other in time."""
+        return False
+
+    @property
+    def period(self) -> float | None:
+        """After how many steps of time the rows' pattern repeats, if it does."""
+        return None
+
+    @property
     def kinds(self) -> pd.Series:
         """The kind of each column, as detected or given."""
         return pd.Series("yes/no" if self.binary else "number", self.col_labels, name="kind")

@@ -4,10 +4,11 @@ import re
 from pathlib import Path
 
 import matplotlib.image
+import numpy as np
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
-from tables import survey
+from tables import rms, sensors, survey
 
 import lrr_jax as lrr
 
@@ -75,3 +76,18 @@ def test_real_files(run, data_dir, name, gaps):
     assert (given.isna() & filled.notna()).sum(axis=None) == gaps
     is_whole = [x for x in given.select_dtypes("number") if (given[x].dropna() % 1 == 0).all()]
     assert (filled[is_whole] % 1 == 0).all(axis=None)
+
+
+@pytest.mark.parametrize("columns", ["abcdef", "a"])
+def test_rows_in_time_are_filled_by_their_dates_reported_and_drawn(run, columns):
+    full = sensors(400)[list(columns)].sample(frac=1, random_state=0)
+    table = full.mask(np.random.default_rng(0).random(full.shape) < 0.2)
+    table.to_csv("t.csv", index_label="when", date_format="%d/%m/%Y %H:%M")
+    said = run("complete t.csv -o f.csv --plot p.png").err
+    assert "rows in time by the index with period 24" in said
+    assert "simple is a straight line" in said
+    assert as_text("f.csv").index.equals(as_text("t.csv").index)
+    assert rms((as_text("f.csv").to_numpy(float) - full.to_numpy())[table.isna()]) < 0.35
+    assert matplotlib.image.imread("p.png").std() > 0.05
+    status = int(len(columns) == 1)
+    assert "rows in time" not in run("complete t.csv -o f.csv --no-ordered", status).err

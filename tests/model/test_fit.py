@@ -174,7 +174,7 @@ def test_a_huge_sparse_matrix_fits_and_ranks_but_is_not_made_dense():
         ("MovieTweetings", 1.54),
         ("FilmTrust", 0.802),
         ("Jester", 4),
-        ("Air Quality", 0.28),
+        ("Air Quality", 0.135),
         ("Senate", 0.192),
     ],
 )

@@ -174,7 +174,7 @@ def test_a_column_that_is_the_sum_of_others_is_filled_all_but_exactly():
 
 
 def test_the_biases_and_factors_add_up_to_the_predictions():
-    model = lrr.fit(draw()[0] + np.arange(100)[:, None] / 10)
+    model = lrr.fit(draw()[0] + np.arange(100)[:, None] / 10, ordered=False)
     (u, v), (rows, cols) = model.factors, model.biases
     expected = model.predict(np.arange(100)[:, None], np.arange(60))
     assert_allclose(np.add.outer(rows.to_numpy(), cols.to_numpy()) + u @ v.T, expected, atol=0.05)

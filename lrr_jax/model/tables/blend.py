@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .likelihoods import Indicators, Moments
+from .likelihoods import ColumnLikelihood, Indicators, Moments
 from .row_models import RowModel
 from .scales import Scale
 
@@ -41,11 +41,7 @@ class Blend:
         return {j: self.calibrated(j, average.moments) for j, average in total.items()}
 
     def calibrated(self, j: int, moments: Moments) -> Moments:
-        likelihood = self.scales[0].likelihoods[j]
-        if isinstance(likelihood, Indicators):
-            chances = sharpened(moments.mean, likelihood.shares, self.calibration[j])
-            return Moments(chances, chances * (1 - chances))
-        return Moments(moments.mean, moments.variance * self.calibration[j] ** 2)
+        return calibrated(self.scales[0].likelihoods[j], self.calibration[j], moments)
 
     def redrawn(self, cells: np.ndarray, rng: np.random.Generator) -> Self:
         """One fit of each member, with parameters that these cells could as well have given."""
@@ -71,6 +67,13 @@ class Average:
         share, step = weight / self.weight, new.mean - self.moments.mean
         variance = (1 - share) * (self.moments.variance + share * step**2) + share * new.variance
         self.moments = Moments(self.moments.mean + share * step, variance)
+
+
+def calibrated(likelihood: ColumnLikelihood, calibration: float, moments: Moments) -> Moments:
+    if isinstance(likelihood, Indicators):
+        chances = sharpened(moments.mean, likelihood.shares, calibration)
+        return Moments(chances, chances * (1 - chances))
+    return Moments(moments.mean, moments.variance * calibration**2)
 
 
 def sharpened(chances: np.ndarray, shares: np.ndarray, power: float) -> np.ndarray:

@@ -12,6 +12,10 @@ from scipy.special import ndtri
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)  # for a mean under a standard normal
 _WEIGHTS /= _WEIGHTS.sum()
 _LEAST_SHIFT = 0.05  # of the mean positive value, so that zeros do not lie far from the rest
+_EXPONENTS, _LEAST_GAIN = (
+    (1.0, 0.5, 0.25),
+    0.02,
+)  # of a series; a root must gain so many nats a step
 _MOST_KNOTS = 256  # of normal scores: more would lengthen the file and change nothing
 _MOST_INDICATORS = 24  # a category's commonest levels; time grows with the square of them all
 
@@ -93,6 +97,41 @@ def _shift(values: np.ndarray) -> float:
     if len(positive) == len(values):
         return 0.0
     return float(max(positive.min(), _LEAST_SHIFT * positive.mean()))
+
+
+@dataclass(frozen=True)
+class Power:
+    """A root of the value is normal (Box and Cox, 1964). It has no top, as a series may grow."""
+
+    exponent: float
+    centre: float
+    spread: float
+    width = 1
+
+    @classmethod
+    def of(cls, values: np.ndarray, exponent: float) -> Self:
+        return cls(exponent, float(np.mean(values**exponent)), float(np.std(values**exponent)))
+
+    def coordinates(self, values: np.ndarray) -> np.ndarray:
+        return (np.maximum(values[:, None], 0) ** self.exponent - self.centre) / self.spread
+
+    def moments(self, mean: np.ndarray, variance: np.ndarray) -> Moments:
+        roots = self.centre + self.spread * _nodes(mean, variance)
+        return _averaged(np.maximum(roots, 0) ** (1 / self.exponent))
+
+
+def steadiest_power(series: np.ndarray) -> float:
+    """The exponent under which the steps of a series with no sign are likeliest, as normal ones."""
+    middles, steps = (series[1:] + series[:-1]) / 2, np.diff(series)
+    middles, steps = middles[steps != 0], steps[steps != 0]
+    if not len(steps):
+        return 1.0
+    slopes = {x: middles ** (x - 1) for x in _EXPONENTS}
+    losses = {
+        x: np.log(np.mean((y * steps) ** 2)) / 2 - np.log(y).mean() for x, y in slopes.items()
+    }
+    best = min(losses, key=losses.__getitem__)
+    return best if losses[best] < losses[1.0] - _LEAST_GAIN else 1.0
 
 
 @dataclass(frozen=True, eq=False)

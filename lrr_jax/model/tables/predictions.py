@@ -7,6 +7,7 @@ from scipy.special import ndtr
 
 from .blend import Blend
 from .kinds import KEPT, Column
+from .likelihoods import Moments
 from .table import Predictions, Table
 
 # With one value x, x +- 8 |x| holds nine in ten of the others if the column is centred on zero.
@@ -15,7 +16,9 @@ _LONE_DEVIATION = 5
 
 def units(cells: np.ndarray) -> np.ndarray:
     """For each column a power of two near its size. Dividing by it changes no digit."""
-    sizes = np.abs(np.nan_to_num(cells)).max(0).astype(float)
+    sizes = np.maximum(
+        np.fmax.reduce(cells, initial=0), -np.fmin.reduce(cells, initial=0), dtype=float
+    )
     return np.ldexp(1.0, np.frexp(sizes)[1] - 1)
 
 
@@ -42,18 +45,38 @@ def of_design(table: Table, mean: np.ndarray, deviation: np.ndarray) -> Predicti
             chances[j] = np.column_stack([1 - share, share])
         elif column.has_chances:
             chances[j] = np.ones((len(mean), 1))
-    return Predictions(mean[:, :width].copy(), deviation[:, :width].copy(), chances)
+    mean, deviation = (np.ascontiguousarray(x[:, :width]) for x in (mean, deviation))
+    return Predictions(mean, deviation, chances)
 
 
 def blended(sound: np.ndarray, blend: Blend, cells: np.ndarray, base: Predictions) -> None:
     """Write over `base` in the gaps of `cells`. The blend was fitted to the cells `sound`."""
     sizes, gaps = units(sound), np.asfortranarray(np.isnan(cells))
-    for j, (mean, variance) in blend.predict(cells / sizes, gaps).items():
-        if j in base.chances:
-            base.chances[j][gaps[:, j]] = mean
+    write_moments(base, gaps, sizes, blend.predict(cells / sizes, gaps))
+
+
+def moments_in(found: Predictions, wanted: np.ndarray, sizes: np.ndarray) -> dict[int, Moments]:
+    """Those of each column's `wanted` cells from top to bottom, in units of its size."""
+    moments = {}
+    for j, rows in enumerate(wanted.T):
+        if j in found.chances:
+            chances = found.chances[j][rows]
+            moments[j] = Moments(chances, chances * (1 - chances))
         else:
-            base.mean[gaps[:, j], j] = sizes[j] * mean[:, 0]
-            base.deviation[gaps[:, j], j] = sizes[j] * np.sqrt(variance[:, 0])
+            mean, deviation = (x[rows, j, None] / sizes[j] for x in (found.mean, found.deviation))
+            moments[j] = Moments(mean, deviation**2)
+    return moments
+
+
+def write_moments(
+    found: Predictions, wanted: np.ndarray, sizes: np.ndarray, moments: dict[int, Moments]
+) -> None:
+    for j, (mean, variance) in moments.items():
+        if j in found.chances:
+            found.chances[j][wanted[:, j]] = mean
+        else:
+            found.mean[wanted[:, j], j] = sizes[j] * mean[:, 0]
+            found.deviation[wanted[:, j], j] = sizes[j] * np.sqrt(variance[:, 0])
 
 
 def with_constants(sound: np.ndarray, constants: np.ndarray, base: Predictions) -> None:

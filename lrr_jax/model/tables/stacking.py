@@ -29,6 +29,7 @@ class HeldOut(NamedTuple):
     truth: np.ndarray
     members: list[Moments]
     sizes: np.ndarray | None  # about how large each value is, in a column that spans magnitudes
+    worth: float = 1.0  # of a cell, where their errors are not independent
 
     @property
     def errors(self) -> np.ndarray:
@@ -58,7 +59,7 @@ class _Loss(NamedTuple):
 
 def _losses(held: HeldOut) -> list[_Loss]:
     """Among skewed amounts the largest errors are all that count, so relative ones join them."""
-    errors, count = held.errors, len(held.truth)
+    errors, count = held.errors, held.worth * len(held.truth)
     terms = [(errors, float(count))]
     if held.sizes is not None:
         terms.append((errors / held.sizes, _RELATIVE * count))
@@ -66,19 +67,24 @@ def _losses(held: HeldOut) -> list[_Loss]:
 
 
 def stacked(
-    held: Mapping[int, HeldOut], usual: np.ndarray, counts: np.ndarray
+    held: Mapping[int, HeldOut], usual: np.ndarray, doubts: np.ndarray
 ) -> dict[int, np.ndarray]:
-    """Each column's weights (Breiman, 1996). The first member is the columns' mean.
+    """Each column's weights (Breiman, 1996).
 
-    They are drawn to those of the whole table, and these to the `usual` ones.
+    They are drawn to those of the whole table, and these to the `usual` ones. By its share among
+    the `doubts`, a column is drawn to the first member instead, which is the plainest.
     """
     losses = {j: _losses(x) for j, x in held.items()}
     every = [loss for own in losses.values() for loss in own]
     table, weights = _descended(every, usual, usual, _TABLE_PENALTY), {}
     for j, own in losses.items():
-        doubt = 1 / (1 + (counts[j] / _FEW) ** 2)
-        weights[j] = _column_weights(own, (1 - doubt) * table + doubt * np.eye(len(table))[0])
+        prior = (1 - doubts[j]) * table + doubts[j] * np.eye(len(table))[0]
+        weights[j] = _column_weights(own, prior)
     return weights
+
+
+def doubts_of_few(counts: np.ndarray) -> np.ndarray:
+    return 1 / (1 + (counts / _FEW) ** 2)
 
 
 def _column_weights(losses: list[_Loss], prior: np.ndarray) -> np.ndarray:

@@ -2,37 +2,20 @@
 
 import zipfile
 from collections.abc import Callable
-from dataclasses import fields
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ...data.frames import Coding
-from ..storage import Extra
 from ..stored_labels import describe_labels, restore_labels
 from ..sweeping import Options
 from .blend import Blend, Member
-from .clusters import Clusters
-from .factor_rows import FactorRows
-from .kinds import KINDS, Column
-from .likelihoods import Indicators, Linear, Logarithmic, NormalScores
-from .row_models import Independent
-from .scales import Scale
+from .kinds import KINDS
+from .stored_numbers import Numbers
 from .table import Predictions, Table
 
-# The only classes that a file can name. A name, once written, must never change.
-_RECORDS: dict[str, Any] = {
-    "column": Column,
-    "linear": Linear,
-    "logarithmic": Logarithmic,
-    "normal scores": NormalScores,
-    "indicators": Indicators,
-    "independent": Independent,
-    "clusters": Clusters,
-    "factors": FactorRows,
-}
-_NAMES = {kind: name for name, kind in _RECORDS.items()}
+_MISFIT = "the arrays of its table do not fit together"
 
 
 class TableContents(NamedTuple):
@@ -42,42 +25,11 @@ class TableContents(NamedTuple):
     predictions: Predictions | None
 
 
-class _Numbers:
-    """All arrays of a table lie end to end in one, and the header says where."""
-
-    def __init__(self, flat: np.ndarray | None = None) -> None:
-        self.flat, self.parts, self.size = flat, [np.zeros(0)], 0
-
-    def put(self, array: np.ndarray) -> dict[str, Any]:
-        self.parts.append(array.astype(float).ravel())
-        self.size += array.size
-        return {"at": self.size - array.size, "shape": array.shape}
-
-    def get(self, place: dict[str, Any], *, gaps: bool = False) -> np.ndarray:
-        assert self.flat is not None
-        first, shape = int(place["at"]), [int(x) for x in place["shape"]]
-        array = self.flat[first : first + int(np.prod(shape, dtype=object))].reshape(shape)
-        self.size += array.size
-        if min([first, *shape]) < 0 or self.size > len(self.flat):
-            raise ValueError("the arrays of its table overlap")
-        if np.isinf(array).any() or (not gaps and np.isnan(array).any()):
-            raise ValueError("its table holds the wrong kind of number")
-        return array
-
-    def record(self, record: Any) -> dict[str, Any]:
-        values = {field.name: getattr(record, field.name) for field in fields(record)}
-        plain = {k: self.put(x) if isinstance(x, np.ndarray) else x for k, x in values.items()}
-        return {"type": _NAMES[type(record)], **plain}
-
-    def restored(self, record: dict[str, Any]) -> Any:
-        values = {k: x for k, x in record.items() if k != "type"}
-        arrays = {k: self.get(x) for k, x in values.items() if isinstance(x, dict)}
-        return _RECORDS[record["type"]](**values | arrays)
-
-
-def table_members(contents: TableContents) -> Extra:
+def table_header(
+    contents: TableContents, numbers: Numbers, members: dict[str, bytes]
+) -> dict[str, Any]:
+    """Its arrays are added to `numbers`, and its labels to `members`."""
     table, blend, options, found = contents
-    numbers, members = _Numbers(), dict[str, bytes]()
     header: dict[str, Any] = {
         "cells": numbers.put(table.cells),
         "single": bool(table.cells.dtype == np.float32),
@@ -90,19 +42,20 @@ def table_members(contents: TableContents) -> Extra:
         "frame": None if table.frame is None else _described(table.frame, members),
         "options": options and [options.seed, options.max_sweeps, options.tolerance],
     }
-    if blend and found:
+    if blend:
         header["blend"] = {
-            "scales": [
-                {j: numbers.record(x) for j, x in s.likelihoods.items()} for s in blend.scales
-            ],
+            "scales": [numbers.scale(x) for x in blend.scales],
             "members": [[x.scale, list(map(numbers.record, x.models))] for x in blend.members],
             "weights": numbers.put(blend.weights),
             "calibration": numbers.put(blend.calibration),
+        }
+    if found:
+        header["predictions"] = {
             "mean": numbers.put(found.mean),
             "deviation": numbers.put(found.deviation),
             "chances": {j: numbers.put(x) for j, x in found.chances.items()},
         }
-    return Extra(header, members, np.concatenate(numbers.parts))
+    return header
 
 
 def _described(frame: pd.DataFrame, members: dict[str, bytes]) -> list[Any]:
@@ -117,9 +70,9 @@ def _described(frame: pd.DataFrame, members: dict[str, bytes]) -> list[Any]:
 
 
 def read_table(
-    header: dict[str, Any], flat: np.ndarray, archive: zipfile.ZipFile, row_labels: pd.Index
+    header: dict[str, Any], numbers: Numbers, archive: zipfile.ZipFile, row_labels: pd.Index
 ) -> TableContents:
-    numbers, used = _Numbers(flat), set[str]()
+    used = set[str]()
 
     def labels(levels: list[Any]) -> pd.Index:
         names = {level["member"] for level in levels if "member" in level}
@@ -144,10 +97,9 @@ def read_table(
     coding = Coding(words, frozenset(map(int, header["kept"])))
     table = Table(cells, row_labels, col_labels, columns, coding, frame)
     options = header["options"] and Options._make([*header["options"], False])
-    if "blend" not in header:
-        return TableContents(table, None, options, None)
-    blend, found = _blend(header["blend"], numbers)
-    _check_blend(table, blend, found)
+    blend = _blend(header["blend"], numbers, len(columns)) if "blend" in header else None
+    has_predictions = blend is not None or "series" in header
+    found = _predictions(header["predictions"], numbers, table) if has_predictions else None
     return TableContents(table, blend, options, found)
 
 
@@ -162,23 +114,24 @@ def _frame(
     return pd.DataFrame(columns).set_axis(rows).set_axis(cols, axis=1)
 
 
-def _blend(header: dict[str, Any], numbers: _Numbers) -> tuple[Blend, Predictions]:
-    scales = [Scale({int(j): numbers.restored(x) for j, x in s.items()}) for s in header["scales"]]
+def _blend(header: dict[str, Any], numbers: Numbers, d: int) -> Blend:
+    scales = [numbers.restored_scale(x) for x in header["scales"]]
     members = [Member(int(k), list(map(numbers.restored, x))) for k, x in header["members"]]
-    weights, calibration, mean, deviation = (
-        numbers.get(header[name]) for name in ("weights", "calibration", "mean", "deviation")
-    )
-    chances = {int(j): numbers.get(x) for j, x in header["chances"].items()}
-    return Blend(scales, members, weights, calibration), Predictions(mean, deviation, chances)
+    weights, calibration = numbers.get(header["weights"]), numbers.get(header["calibration"])
+    fits = weights.shape == (d, len(members)) and calibration.shape == (d,)
+    fits &= all(0 <= x.scale < len(scales) for x in members)
+    if not (fits and all(0 <= j < d for scale in scales for j in scale.spans)):
+        raise ValueError(_MISFIT)
+    return Blend(scales, members, weights, calibration)
 
 
-def _check_blend(table: Table, blend: Blend, found: Predictions) -> None:
+def _predictions(header: dict[str, Any], numbers: Numbers, table: Table) -> Predictions:
     n, d = table.cells.shape
+    mean, deviation = numbers.get(header["mean"]), numbers.get(header["deviation"])
+    chances = {int(j): numbers.get(x) for j, x in header["chances"].items()}
     levels = {j: (n + 1, len(x.codes)) for j, x in enumerate(table.columns) if x.has_chances}
-    fits = found.mean.shape == found.deviation.shape == (n + 1, d)
-    fits &= {j: x.shape for j, x in found.chances.items()} == levels
-    fits &= blend.weights.shape == (d, len(blend.members)) and blend.calibration.shape == (d,)
-    fits &= all(0 <= x.scale < len(blend.scales) for x in blend.members)
-    fits &= all(0 <= j < d for scale in blend.scales for j in scale.spans)
-    if not fits:
-        raise ValueError("the arrays of its table do not fit together")
+    if not mean.shape == deviation.shape == (n + 1, d):
+        raise ValueError(_MISFIT)
+    if {j: x.shape for j, x in chances.items()} != levels:
+        raise ValueError(_MISFIT)
+    return Predictions(mean, deviation, chances)

@@ -28,6 +28,11 @@ class Predictions(NamedTuple):
         chances = {j: x[rows] for j, x in self.chances.items()}
         return Predictions(self.mean[rows], self.deviation[rows], chances)
 
+    def write(self, rows: Any, other: "Predictions") -> None:
+        self.mean[rows], self.deviation[rows] = other.mean, other.deviation
+        for j, chances in self.chances.items():
+            chances[rows] = other.chances[j]
+
 
 @dataclass(frozen=True, eq=False)
 class Table:

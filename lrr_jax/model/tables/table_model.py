@@ -10,17 +10,19 @@ import numpy as np
 import pandas as pd
 
 from ...data.convert import has_labels
+from ...data.frames import lone_series_as_frame
 from ..low_rank import LowRank
 from ..model import Model
 from ..new_rows import check_answers
-from ..storage import write_model
+from ..storage import Extra, write_model
 from ..sweeping import Options
 from . import predictions
 from .blend import Blend
 from .draws import draw_gaps, levels_by_chance
 from .filling import best_fill, drawn_fill, has_mean, likeliest
 from .kinds import KEPT, varies
-from .stored_table import TableContents, table_members
+from .stored_numbers import Numbers
+from .stored_table import TableContents, table_header
 from .table import Predictions, Table
 from .validation import cross_validate
 
@@ -105,27 +107,38 @@ class TableModel(Model):
         )
 
     def transform(self, new_rows: Any, *, means: bool = False) -> Any:
+        new_rows = lone_series_as_frame(new_rows) if self.shape[1] == 1 else new_rows
         new = self._table.with_rows(new_rows)
         check_answers(new.cells[~np.isnan(new.cells)], self._scaling)
         cells = new.cells.astype(float)
         for j, column in enumerate(self._table.columns):
             if column.kind_name == "category":  # one that is new tells nothing
                 cells[~np.isin(cells[:, j], column.codes), j] = np.nan
-        has_empty_columns = (np.isnan(self._sound).all(0) & self._is_used).any()
-        if self._blend is None or has_empty_columns:
-            placed = self._with_rows(self._table.design(cells, new.row_labels), labelled=True)
-            found = self._predicted(placed._low_rank, np.arange(len(cells)), cells)
-        else:  # the blend writes over every gap, so the rows need not be placed
-            found = self._predicted(self._low_rank, np.full(len(cells), -1), cells)
-        result = best_fill(self._table, new, found, means, self.binary)
+        result = best_fill(self._table, new, self._transformed(new, cells), means, self.binary)
         return self._shaped(new, result, has_labels(new_rows))
 
+    def _transformed(self, new: Table, cells: np.ndarray) -> Predictions:
+        """For the rows of `new`, of which `cells` are those that tell something."""
+        return self._of_new_rows(cells)
+
+    def _of_new_rows(self, cells: np.ndarray) -> Predictions:
+        """Each row is predicted from its own cells alone."""
+        has_empty_columns = (np.isnan(self._sound).all(0) & self._is_used).any()
+        if self._blend is None or has_empty_columns:
+            placed = self._with_rows(self._table.design(cells, pd.RangeIndex(len(cells))), True)
+            return self._predicted(placed._low_rank, np.arange(len(cells)), cells)
+        # The blend writes over every gap, so the rows need not be placed.
+        return self._predicted(self._low_rank, np.full(len(cells), -1), cells)
+
     def _draws(self, count: int, rng: np.random.Generator) -> Iterator[Any]:
-        draw = self._low_rank_draw if self._options is None else self._blend_draw(self._options)
+        draw = self._drawing()
         for _ in range(count):
             cells = draw(rng)
             cells = np.where(np.isnan(cells), self._predictions.mean[:-1], cells)
             yield self._shaped(self._table, drawn_fill(self._table, cells), self._labelled)
+
+    def _drawing(self) -> Callable[[np.random.Generator], np.ndarray]:
+        return self._low_rank_draw if self._options is None else self._blend_draw(self._options)
 
     def _blend_draw(self, options: Options) -> Callable[[np.random.Generator], np.ndarray]:
         """The held-out errors that draws borrow are not stored, so they are found again."""
@@ -151,8 +164,13 @@ class TableModel(Model):
         return iter([(slice(None), np.where(has_score, self._predictions.mean[rows], -np.inf))])
 
     def save(self, path: str | os.PathLike[str]) -> None:
+        numbers, members = Numbers(), dict[str, bytes]()
+        header = self._header(numbers, members)
+        write_model(self._contents(), path, Extra(header, members, np.concatenate(numbers.parts)))
+
+    def _header(self, numbers: Numbers, members: dict[str, bytes]) -> dict[str, Any]:
         contents = TableContents(self._table, self._blend, self._options, self._known_predictions)
-        write_model(self._contents(), path, table_members(contents))
+        return table_header(contents, numbers, members)
 
     def _description(self) -> str:
         counts = self.kinds.value_counts(sort=False)
@@ -171,6 +189,8 @@ class TableModel(Model):
     @cached_property
     def _sound(self) -> np.ndarray:
         """The cells that were fitted."""
+        if not len(self._suspects):
+            return self._table.cells.astype(float, copy=False)
         cells, entries = self._table.cells.astype(float), self._entries
         cells[entries.rows[self._suspects], entries.cols[self._suspects]] = np.nan
         return cells

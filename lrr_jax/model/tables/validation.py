@@ -13,7 +13,8 @@ from .kinds import Column
 from .likelihoods import Indicators, Logarithmic, Moments
 from .recipes import LINEAR, LOGARITHMIC, LOW_RANK, MOST_COORDINATES, Plan, Recipe, plan
 from .row_models import RowModel
-from .stacking import HeldOut, best_power, deviation_factors, stacked
+from .scales import Scale
+from .stacking import HeldOut, best_power, deviation_factors, doubts_of_few, stacked
 
 _FOLDS = 4  # each fits every member again; with three scales, twelve mixtures are averaged
 _HELD_A_COLUMN, _HELD_IN_ALL = 600, 100_000  # cells: enough to weigh the members by
@@ -23,11 +24,17 @@ _OWN_WEIGHTS, _MOST_OPTIMISM = 3, 0.04
 _GROUPS = 12  # in a wide table, a twelfth of a row is hidden at a time, and not one cell
 
 
+class Folds(NamedTuple):
+    blends: list[Blend]  # each of the fits that left one fold out
+    of_rows: np.ndarray  # the fold of each row; any, for a row that no fit saw
+
+
 class Validated(NamedTuple):
     blend: Blend
     # For each column: its held-out values or indicators, and the blend's moments for them.
     trials: dict[int, tuple[np.ndarray, Moments]]
     low_rank_loss: float  # its error on the linear scale over the blend's; infinite if not tried
+    folds: Folds
 
 
 class _Probes(NamedTuple):
@@ -45,11 +52,12 @@ def cross_validate(
     seen = ~np.isnan(fitted) & np.isin(np.arange(len(columns)), list(likelihoods))
     probes = [_probes(seen, chosen.folds == fold, len(likelihoods)) for fold in range(_FOLDS)]
 
-    members, guesses = [], []
+    members, guesses, by_fold = [], [], []
     for recipe in chosen.recipes:
         models = [recipe.fit(fold) for fold in range(_FOLDS)]
         guesses.append(_guesses(chosen, recipe, models, probes))
         members.append(Member(recipe.scale, _on_all_rows(chosen, recipe, models)))
+        by_fold.append([Member(recipe.scale, [x]) for x in models])
     held = {}
     for j, likelihood in likelihoods.items():
         truth = np.concatenate([fitted[x.rows[x.hidden[:, j]], j] for x in probes])[:, None]
@@ -58,11 +66,16 @@ def cross_validate(
 
     usual, counts = np.array([x.usual_weight for x in chosen.recipes]), (~np.isnan(cells)).sum(0)
     weights = np.zeros((len(columns), len(members)))
-    for j, found in stacked(held, usual / usual.sum(), counts).items():
+    for j, found in stacked(held, usual / usual.sum(), doubts_of_few(counts)).items():
         weights[j] = found
-    blend = _calibrated(Blend(chosen.scales, members, weights, np.ones(len(columns))), held, counts)
+    calibration = calibration_of(chosen.scales[LINEAR], held, weights, counts)
+    blend = Blend(chosen.scales, members, weights, calibration)
     trials = {j: (x.truth, blend.calibrated(j, x.blended(weights[j]))) for j, x in held.items()}
-    return Validated(blend, trials, _low_rank_loss(chosen, held, weights))
+    folds = Folds(
+        [replace(blend, members=x) for x in zip(*by_fold, strict=True)], np.zeros(len(cells), int)
+    )
+    folds.of_rows[chosen.rows] = chosen.folds
+    return Validated(blend, trials, _low_rank_loss(chosen, held, weights), folds)
 
 
 def _probes(seen: np.ndarray, in_fold: np.ndarray, width: int) -> _Probes:
@@ -110,17 +123,19 @@ def _on_all_rows(chosen: Plan, recipe: Recipe, models: Sequence[RowModel]) -> li
     return [x.refitted(rows, np.ones(len(rows)), 1) for x in models if isinstance(x, Clusters)]
 
 
-def _calibrated(blend: Blend, held: dict[int, HeldOut], counts: np.ndarray) -> Blend:
-    calibration, errors = blend.calibration.copy(), {}
-    for j, likelihood in blend.scales[LINEAR].likelihoods.items():
-        truth, (mean, variance) = held[j].truth, held[j].blended(blend.weights[j])
+def calibration_of(
+    linear: Scale, held: dict[int, HeldOut], weights: np.ndarray, counts: np.ndarray
+) -> np.ndarray:
+    calibration, errors = np.ones(len(weights)), {}
+    for j, likelihood in linear.likelihoods.items():
+        truth, (mean, variance) = held[j].truth, held[j].blended(weights[j])
         if isinstance(likelihood, Indicators):
             calibration[j] = best_power(likelihood, truth, mean)
         else:
             errors[j] = standardised(truth, Moments(mean, variance))
     for j, factor in deviation_factors(errors, counts).items():
         calibration[j] = factor
-    return replace(blend, calibration=calibration)
+    return calibration
 
 
 def standardised(truth: np.ndarray, moments: Moments) -> np.ndarray:

@@ -6,6 +6,7 @@ sweep is its last part, the two steps of the rows' prior.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
@@ -39,5 +40,5 @@ def refine(
         return Refined(prior, gaussians, divergence, gain, state.sweeps + 1)
 
     far = jnp.asarray(jnp.finfo(counts.dtype).max / 2, counts.dtype)  # finite, for `debug_infs`
-    unknown = Gaussians(jnp.zeros_like(readings.values), jnp.zeros_like(readings.values))
+    unknown = jax.tree.map(jnp.zeros_like, jax.eval_shape(prior.condition, readings)[0])
     return lax.while_loop(is_running, step, Refined(prior, unknown, far, far, jnp.int32(0)))

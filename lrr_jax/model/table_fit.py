@@ -1,23 +1,25 @@
-"""The fit of a table: the kinds of its columns, a low-rank fit, and a blend where that pays."""
+"""The fit of a table: the kinds of its columns, a low-rank fit, a blend and chains in time."""
 
 from dataclasses import fields, replace
 
 import numpy as np
 import pandas as pd
 
-from ...data.entries import Entries
-from ...data.frames import Coding
-from ..bounds import Bounds, bounds_at
-from ..matrix_fit import Request, fit_matrix
-from ..model import Model
-from ..scaling import choose_scaling
-from ..search import first_room
-from ..typos import far_cells
-from . import predictions
-from .kinds import KEPT, KINDS, Column, column_of, detected_kind, varies
-from .table import Table
-from .table_model import TableModel
-from .validation import cross_validate
+from ..data.entries import Entries
+from ..data.frames import Coding
+from .bounds import Bounds, bounds_at
+from .matrix_fit import Request, fit_matrix, unsigned
+from .model import Model
+from .scaling import choose_scaling
+from .search import first_room
+from .series.likeness import Order, find_order
+from .series.series_fit import with_time
+from .tables import predictions
+from .tables.kinds import KEPT, KINDS, Column, column_of, detected_kind, varies
+from .tables.table import Table
+from .tables.table_model import TableModel
+from .tables.validation import Folds, cross_validate
+from .typos import far_cells
 
 # Columns in one unit are a table if they are few, or not plain numbers, and well filled.
 _FEW_COLUMNS, _FEW_ANSWERS, _WELL_FILLED = 32, 64, 0.25
@@ -34,25 +36,32 @@ def fit_table(
 ) -> Model | None:
     """`kinds` has those that are settled. The result is None for what is a plain matrix."""
     is_plain = frame is None and not kinds
-    if is_plain and choose_scaling(entries, request.binary, "shared").binary:
+    if (
+        is_plain
+        and not request.ordered
+        and choose_scaling(entries, request.binary, "shared").binary
+    ):
         return None
     cells = entries.dense()
     known = [kinds.get(j, "number") for j in range(cells.shape[1])]
     is_measured = [name != KEPT and KINDS[name].is_ordered for name in known]
     far = far_cells(np.where(is_measured, cells, np.nan))
-    sound = np.where(far, np.nan, cells).astype(float)
+    sound = (np.where(far, np.nan, cells) if far.any() else cells).astype(float, copy=False)
     columns = _columns(sound, kinds, entries.col_labels)
     labels = entries.row_labels.copy(deep=True), entries.col_labels.copy(deep=True)
     table = Table(cells, *labels, columns, coding, frame)
 
-    design = table.design(cells, table.row_labels)
+    is_own_design = all(x.kind.is_ordered and x.kind_name != KEPT for x in columns)
+    design = entries if is_own_design else table.design(cells, table.row_labels)
     if not len(design.values):
         raise ValueError("nothing is observed in a column of numbers or categories")
     padded = np.pad(far, ((0, 0), (0, design.shape[1] - far.shape[1])))
     suspects = np.flatnonzero(padded[design.rows, design.cols])
     request = _for_design(request, table, design.without(suspects))
     wants_blend = _wants_blend(table, sound, request)
-    if is_plain and not wants_blend and request.units == "shared":
+    order = _order(table, sound, request)
+    is_matrix = is_plain and not wants_blend and request.units == "shared"
+    if is_matrix and order is None:
         return None
     # Indicators are of full rank, so a search for more components would be long and in vain.
     is_capped = request.rank is None and bool(table.indicators)
@@ -64,16 +73,65 @@ def fit_table(
     inherited = {field.name: getattr(low_rank, field.name) for field in fields(Model)}
     options = request.options if wants_blend and not is_exact else None
     model = TableModel(**inherited, _table=table, _blend=None, _options=options)
-    if options is None or request.rank is not None or request.method != "variational":
-        return model
-    sizes, shared = predictions.units(sound), request.units == "shared"
-    validated = cross_validate(sound / sizes, predictions.in_units(columns, sizes), shared, options)
+    if is_exact and not request.ordered and _is_determined(sound, model.rank):
+        order = None
+    model = _with_best_fills(model, order, request)
+    if is_matrix and not model.ordered:
+        return low_rank if (sound < 0).any() else unsigned(low_rank)
+    return model
+
+
+def _with_best_fills(model: TableModel, order: Order | None, request: Request) -> TableModel:
+    def independent() -> tuple[TableModel, Folds | None]:
+        has_choice = request.rank is None and request.method == "variational"
+        return _with_blend(model) if has_choice else (model, None)
+
+    if order is None:
+        return independent()[0]
+    # A wide table's blend is slow, and adds little where neighbouring rows tell so much.
+    is_wide = model.shape[1] > _FEW_COLUMNS and not model._table.indicators
+    waits = is_wide and order.likeness.is_general
+    base, folds = (model, None) if waits else independent()
+    series = with_time(base, folds, order, bool(request.ordered), request.options.seed)
+    return series or (independent()[0] if waits else base)
+
+
+def _with_blend(model: TableModel) -> tuple[TableModel, Folds | None]:
+    if model._options is None:
+        return model, None
+    table, sizes, shared = model._table, predictions.units(model._sound), model.units == "shared"
+    columns = predictions.in_units(table.columns, sizes)
+    validated = cross_validate(model._sound / sizes, columns, shared, model._options)
     is_like_a_matrix = shared or (len(columns) > _FEW_COLUMNS and not table.indicators)
     # The low rank that was validated has a scale for each column, and may see what this one misses.
     if is_like_a_matrix and model.rank and validated.low_rank_loss <= _AS_GOOD:
-        return model
+        return model, None
     model = replace(model, _blend=validated.blend)
-    return replace(model, _known_predictions=model._predictions)
+    return replace(model, _known_predictions=model._predictions), validated.folds
+
+
+def _order(table: Table, sound: np.ndarray, request: Request) -> Order | None:
+    """Whoever asks for a rank or a method gets that low-rank fit, unless they ask for time too."""
+    is_low_rank = request.rank is not None or request.method != "variational" or request.binary
+    is_wanted = not is_low_rank if request.ordered is None else request.ordered
+    if not (is_wanted and (used := _varying(table, sound))):
+        return None
+    cells = sound if len(used) == sound.shape[1] else sound[:, used]
+    return find_order(cells, table.row_labels, table.frame, bool(request.ordered))
+
+
+def _is_determined(sound: np.ndarray, rank: int) -> bool:
+    """Whether each row has the cells that fix its factors and its bias."""
+    seen = ~np.isnan(sound)
+    return bool((seen.sum(1) > min(rank, seen.any(0).sum() - 1)).all())
+
+
+def _varying(table: Table, sound: np.ndarray) -> list[int]:
+    return [
+        j
+        for j, (column, x) in enumerate(zip(table.columns, sound.T, strict=True))
+        if column.kind_name != KEPT and varies(x[~np.isnan(x)])
+    ]
 
 
 def _columns(cells: np.ndarray, kinds: dict[int, str], labels: pd.Index) -> list[Column]:
@@ -107,11 +165,7 @@ def _for_design(request: Request, table: Table, design: Entries) -> Request:
 
 
 def _wants_blend(table: Table, sound: np.ndarray, request: Request) -> bool:
-    used = [
-        column
-        for column, x in zip(table.columns, sound.T, strict=True)
-        if column.kind_name != KEPT and varies(x[~np.isnan(x)])
-    ]
+    used = [table.columns[j] for j in _varying(table, sound)]
     seen = ~np.isnan(sound[:, [x.kind_name != KEPT for x in table.columns]])
     if request.binary or not used or seen.any(1).sum() < _LEAST_ROWS:
         return False

@@ -1,0 +1,116 @@
+"""`lrr.fit` on rows in time, beside interpolation, and on a table of 100,000 steps.
+
+Run `python -m experiments.series FOLDER`. Each fit has a process of its own, so that its time
+includes compilation.
+"""
+
+import argparse
+import multiprocessing
+import os
+import resource
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.signal import lfilter
+
+import lrr_jax as lrr
+
+from . import records
+from .datasets import SERIES, Series
+
+LINES, DAILY = "straight lines", "daily means plus straight lines"
+STEPS, SENSORS, DAY = 100_000, 300, 288
+
+
+def error(series: Series, filled: Any) -> float:
+    errors = (np.asarray(filled) - series.truth) / series.units
+    return float(np.sqrt(np.mean(errors[series.hidden] ** 2)))
+
+
+def ours(series: Series) -> dict[str, Any]:
+    table, began = np.where(series.hidden, np.nan, series.truth), time.perf_counter()
+    model = lrr.fit(table, progress=False)
+    filled, seconds = model.complete(), time.perf_counter() - began
+    gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    values, deviations = model.predict(*np.nonzero(series.hidden), return_std=True)
+    inside = np.abs(values - series.truth[series.hidden]) <= NormalDist().inv_cdf(0.95) * deviations
+    found = {"error": error(series, filled), "coverage": inside.mean(), "period": model.period}
+    return found | {"seconds": seconds, "gigabytes": gigabytes}
+
+
+def rivals(series: Series) -> dict[str, float]:
+    table = pd.DataFrame(series.truth).mask(series.hidden)
+    means = table.groupby(table.index % series.day).transform("mean")
+    means = means.interpolate(limit_direction="both")
+    return {
+        LINES: error(series, table.interpolate(limit_direction="both")),
+        DAILY: error(series, means + (table - means).interpolate(limit_direction="both")),
+    }
+
+
+def simulated(_folder: Path, seed: int) -> Series:
+    """A daily wave, six slow factors, each sensor's own drift, and noise; a fifth is hidden."""
+    rng = np.random.default_rng(seed)
+    factors = lfilter([0.2], [1, -0.98], rng.normal(size=(STEPS, 6)), axis=0)
+    truth, hidden = factors @ rng.normal(size=(6, SENSORS)), np.empty((STEPS, SENSORS), bool)
+    for j in range(SENSORS):
+        own = lfilter([0.4], [1, -0.9], rng.normal(size=STEPS)) + 0.3 * rng.normal(size=STEPS)
+        truth[:, j] += own + 2 * np.sin(2 * np.pi * np.arange(STEPS) / DAY + j)
+        hidden[:, j] = rng.random(STEPS) < 0.2
+    return Series(truth, hidden, 1.0, DAY)
+
+
+def measure(read: Callable[[Path, int], Series], folder: Path, seed: int) -> dict[str, Any]:
+    series = read(folder, seed)
+    return ours(series) | rivals(series)
+
+
+def table(runs: dict[str, dict[str, Any]]) -> str:
+    header = ["", "`lrr.fit`", LINES, DAILY, "period", "90% intervals cover", "time", "memory"]
+    lines = [
+        [
+            name,
+            f"**{x['error']:#.3g}**",
+            *(f"{x[rival]:#.3g}".rstrip(".") for rival in (LINES, DAILY)),
+            x["period"],
+            f"{x['coverage']:.1%}",
+            f"{x['seconds']:.0f} s",
+            f"{x['gigabytes']:.1f} GB",
+        ]
+        for name, x in runs.items()
+    ]
+    return records.table(header, lines)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m experiments.series", description=__doc__)
+    folder = os.environ.get("LRR_DATA_DIR")
+    parser.add_argument("folder", nargs="?", type=Path, default=folder, help="or LRR_DATA_DIR")
+    parser.add_argument("--seed", type=int, default=0, help="any other than 0 only prints")
+    arguments = parser.parse_args()
+    if arguments.folder is None or not arguments.folder.is_dir():
+        parser.error("name the folder of data, or set LRR_DATA_DIR; see docs/accuracy.md")
+    work = SERIES | {f"simulated, {STEPS:,} x {SENSORS}": simulated}
+    with ProcessPoolExecutor(
+        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
+    ) as pool:
+        runs = {
+            name: pool.submit(measure, read, arguments.folder, arguments.seed).result()
+            for name, read in work.items()
+        }
+    print(table(runs))
+    if not arguments.seed:
+        records.save(
+            records.RESULTS / "series.json", {"versions": records.versions(), "runs": runs}
+        )
+        records.publish(records.DOCS / "accuracy.md", "series", table(runs))
+
+
+if __name__ == "__main__":
+    main()

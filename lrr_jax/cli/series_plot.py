@@ -1,0 +1,90 @@
+"""The picture of rows in time: a few series, with their fills and 90% bands."""
+
+import warnings
+from pathlib import Path
+from statistics import NormalDist
+
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
+from matplotlib.figure import Figure
+
+from ..data.atomic import atomic_write
+from ..data.times import read_times
+from ..model.series.series_model import SeriesModel
+from .plots import STYLE, shortened
+from .table_plot import FILLED
+
+_PANELS, _STEPS = 4, 400  # the most series to draw, and rows of each
+_REACH = NormalDist().inv_cdf(0.95)
+_LINE = "#33404d"
+
+
+def series_to_draw(model: SeriesModel) -> list[int]:
+    """The columns of numbers that have the most runs of gaps."""
+    gaps = np.isnan(model._table.cells[model._timeline.order])
+    runs = np.diff(gaps.astype(np.int8), axis=0, prepend=0).clip(0).sum(0)
+    are_numbers = model.kinds.isin(["number", "amount", "count"]).to_numpy()
+    runs = runs * (are_numbers & ~gaps.all(0))
+    return sorted(j for j in np.argsort(-runs, kind="stable")[:_PANELS].tolist() if runs[j])
+
+
+def draw_series(model: SeriesModel, names: pd.Index, path: Path) -> None:
+    table, order, chosen = model._table, model._timeline.order, series_to_draw(model)
+    times: np.ndarray = np.arange(1, len(table.cells) + 1)
+    if calendar := model._calendar:
+        seconds = pd.Series(read_times(table.row_labels, table.frame, calendar.source).wall)
+        times = pd.to_datetime(seconds.interpolate(limit_direction="both"), unit="s").to_numpy()
+    with mpl.rc_context(STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = Figure((11, 0.8 + 2.0 * len(chosen)), layout="constrained")
+        panels = figure.subplots(len(chosen), squeeze=False).ravel()
+        for panel, j in zip(panels, chosen, strict=True):
+            gaps = np.isnan(table.cells[order, j])
+            rows = order[_busiest(gaps)]
+            mean, deviation = (x[rows, j] for x in model._predictions[:2])
+            low = np.maximum(mean - _REACH * deviation, table.columns[j].low)
+            _draw_one(
+                panel, times[rows], table.cells[rows, j], (low, mean, mean + _REACH * deviation)
+            )
+            part = f"; {len(rows):,} of {len(order):,} rows shown" * (len(rows) < len(order))
+            panel.set_title(f"{shortened(names[j])}, {gaps.sum():,} filled{part}", fontsize=9)
+            if calendar:
+                panel.xaxis.set_major_formatter(
+                    ConciseDateFormatter(panel.xaxis.get_major_locator())
+                )
+        panels[-1].set_xlabel("" if calendar else "row")
+        figure.legend(
+            *panels[0].get_legend_handles_labels(),
+            loc="outside upper center",
+            ncols=3,
+            frameon=False,
+        )
+        with atomic_write(path) as file:
+            figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
+
+
+def _busiest(gaps: np.ndarray) -> slice:
+    """The stretch whose share of gaps is nearest to a third, which shows fills beside values."""
+    length = min(_STEPS, len(gaps))
+    totals = np.append(0, gaps.cumsum())
+    counts = totals[length:] - totals[:-length]
+    distance = np.abs(counts - length / 3) + length * (counts == 0)
+    best = np.flatnonzero(distance == distance.min())
+    first = int(best[len(best) // 2])
+    return slice(first, first + length)
+
+
+def _draw_one(
+    panel: Axes, times: np.ndarray, values: np.ndarray, band: tuple[np.ndarray, ...]
+) -> None:
+    gaps = np.isnan(values)
+    low, mean, high = (np.where(gaps, x, values) for x in band)
+    touched = np.convolve(gaps, np.ones(3))[1:-1] > 0  # so that a fill joins its neighbours
+    panel.fill_between(times, low, high, color=FILLED, alpha=0.2, linewidth=0, label="90% band")
+    panel.plot(times, np.where(touched, mean, np.nan), color=FILLED, linewidth=1, label="filled")
+    panel.plot(times, values, ".-", color=_LINE, linewidth=1, markersize=2, label="observed")
+    panel.margins(x=0)
+    panel.tick_params(labelsize=8)

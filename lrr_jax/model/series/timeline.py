@@ -1,0 +1,78 @@
+"""A table's rows on even steps of time, with empty steps where rows are lacking."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from ...data.times import Source, Times, read_times
+
+_MOST_EMPTY, _FEW_STEPS = 3, 1000  # empty steps for each row, and besides; longer breaks are cut
+
+
+class Calendar(NamedTuple):
+    """How dates become steps."""
+
+    source: Source
+    step: float  # in seconds
+    origin: float  # the wall time at which the clock is 0
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    positions: np.ndarray  # the step of each row; -1 for one that has no time
+    clock: np.ndarray  # the local time of each step, in steps, which gives its phase
+    calendar: Calendar | None = None  # None where the rows' own order is all that is known
+
+    @classmethod
+    def in_order(cls, rows: int) -> Self:
+        return cls(np.arange(rows), np.arange(rows, dtype=float))
+
+    @classmethod
+    def of(cls, labels: pd.Index, frame: pd.DataFrame | None, calendar: Calendar | None) -> Self:
+        if calendar is None:
+            return cls.in_order(len(labels))
+        return cls.at(read_times(labels, frame, calendar.source), calendar)
+
+    @classmethod
+    def at(cls, times: Times, calendar: Calendar) -> Self:
+        """Rows that share a step, or a time, follow each other in the order that they came in."""
+        instants, wall = _placed_between_neighbours(times)
+        order = np.argsort(instants, kind="stable")[: np.count_nonzero(~np.isnan(instants))]
+        jumps = np.maximum(np.rint(np.diff(instants[order]) / calendar.step), 1)
+        while jumps.sum() > (1 + _MOST_EMPTY) * len(jumps) + _FEW_STEPS:
+            jumps = np.minimum(jumps, np.ceil(jumps.max() / 2))
+        steps, positions = np.append(0, jumps.cumsum()).astype(int), np.full(len(instants), -1)
+        positions[order] = steps
+        clock = (wall[order] - calendar.origin) / calendar.step
+        return cls(positions, np.interp(np.arange(steps[-1] + 1), steps, clock), calendar)
+
+    @property
+    def order(self) -> np.ndarray:
+        """The rows that have a time, earliest first."""
+        return np.argsort(self.positions)[np.count_nonzero(self.positions < 0) :]
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The row at each step; -1 where there is none."""
+        rows, order = np.full(len(self.clock), -1), self.order
+        rows[self.positions[order]] = order
+        return rows
+
+
+def taken(cells: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """These rows of `cells`, with gaps for -1."""
+    result = cells[rows]
+    result[rows < 0] = np.nan
+    return result
+
+
+def _placed_between_neighbours(times: Times) -> Times:
+    """In a sorted table, a row without a time lies between its neighbours."""
+    known = np.flatnonzero(~np.isnan(times.instants))
+    steps = np.diff(times.instants[known])
+    if (steps < 0).any() and (steps > 0).any():
+        return times
+    rows = np.arange(len(times.instants))
+    return Times(*(np.interp(rows, known, x[known]) for x in times))
