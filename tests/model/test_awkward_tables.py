@@ -106,6 +106,15 @@ def test_a_typo_is_found_among_more_values_than_are_sampled(centre, wrong):
     assert sound_range(np.insert(values, 1, wrong)) == (values.min(), values.max(), False)
 
 
+def test_amounts_that_are_never_zero_get_no_zero():
+    rng = np.random.default_rng(0)
+    table = np.exp(2 * rng.normal(size=(240, 1)) + 0.3 * rng.normal(size=(240, 6)))
+    table[rng.random(table.shape) < 0.2] = np.nan
+    model = lrr.fit(table, 1)
+    assert set(model.kinds) == {"amount"}
+    assert model.complete().min() > 0
+
+
 def test_a_long_tail_is_no_typo():
     table = np.exp(2 * np.random.default_rng(0).normal(size=(240, 6)))
     assert lrr.fit(table, 1).suspects.empty

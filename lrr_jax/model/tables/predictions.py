@@ -95,6 +95,9 @@ def finished(table: Table, base: Predictions) -> Predictions:
             base.mean[:, j] = chances @ column.codes
             squares = ((column.codes - base.mean[:, [j]]) / size) ** 2
             base.deviation[:, j] = size * np.sqrt((chances * squares).sum(1))
+        if column.kind_name == "amount" and column.low == 0 and (base.mean[:, j] <= 0).any():
+            least = np.fmin.reduce(table.cells[:, j])  # one that was never 0 is not filled with 0
+            base.mean[base.mean[:, j] <= 0, j] = np.fmax(least, 0)
         if column.kind_name != KEPT:
             base.mean[:, j] = np.clip(base.mean[:, j], column.low, column.high)
     return base
