@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from ..data.atomic import atomic_write
 from ..data.times import read_times
+from ..model.series.holding import run_starts
 from ..model.series.series_model import SeriesModel
 from .plots import STYLE, shortened
 from .table_plot import FILLED
@@ -25,7 +26,7 @@ _LINE = "#33404d"
 def series_to_draw(model: SeriesModel) -> list[int]:
     """The columns of numbers that have the most runs of gaps."""
     gaps = np.isnan(model._table.cells[model._timeline.order])
-    runs = np.diff(gaps.astype(np.int8), axis=0, prepend=0).clip(0).sum(0)
+    runs = run_starts(gaps).sum(0)
     are_numbers = model.kinds.isin(["number", "amount", "count"]).to_numpy()
     runs = runs * (are_numbers & ~gaps.all(0))
     return sorted(j for j in np.argsort(-runs, kind="stable")[:_PANELS].tolist() if runs[j])

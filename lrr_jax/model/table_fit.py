@@ -58,8 +58,9 @@ def fit_table(
     padded = np.pad(far, ((0, 0), (0, design.shape[1] - far.shape[1])))
     suspects = np.flatnonzero(padded[design.rows, design.cols])
     request = _for_design(request, table, design.without(suspects))
-    wants_blend = _wants_blend(table, sound, request)
-    order = _order(table, sound, request)
+    varying = _varying(table, sound)
+    wants_blend = _wants_blend(table, sound, varying, request)
+    order = _order(table, sound, varying, request)
     is_matrix = is_plain and not wants_blend and request.units == "shared"
     if is_matrix and order is None:
         return None
@@ -110,13 +111,13 @@ def _with_blend(model: TableModel) -> tuple[TableModel, Folds | None]:
     return replace(model, _known_predictions=model._predictions), validated.folds
 
 
-def _order(table: Table, sound: np.ndarray, request: Request) -> Order | None:
+def _order(table: Table, sound: np.ndarray, varying: list[int], request: Request) -> Order | None:
     """Whoever asks for a rank or a method gets that low-rank fit, unless they ask for time too."""
     is_low_rank = request.rank is not None or request.method != "variational" or request.binary
     is_wanted = not is_low_rank if request.ordered is None else request.ordered
-    if not (is_wanted and (used := _varying(table, sound))):
+    if not (is_wanted and varying):
         return None
-    cells = sound if len(used) == sound.shape[1] else sound[:, used]
+    cells = sound if len(varying) == sound.shape[1] else sound[:, varying]
     return find_order(cells, table.row_labels, table.frame, bool(request.ordered))
 
 
@@ -164,8 +165,8 @@ def _for_design(request: Request, table: Table, design: Entries) -> Request:
     return request._replace(binary=scaling.binary, units=units, bounds=bounds)
 
 
-def _wants_blend(table: Table, sound: np.ndarray, request: Request) -> bool:
-    used = [table.columns[j] for j in _varying(table, sound)]
+def _wants_blend(table: Table, sound: np.ndarray, varying: list[int], request: Request) -> bool:
+    used = [table.columns[j] for j in varying]
     seen = ~np.isnan(sound[:, [x.kind_name != KEPT for x in table.columns]])
     if request.binary or not used or seen.any(1).sum() < _LEAST_ROWS:
         return False

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..tables.blend import Average, calibrated
+from ..tables.blend import Average, calibrated, mixed
 from ..tables.likelihoods import Moments
 from ..tables.scales import Scale
 from .chain_rows import ChainRows, Stretch
@@ -89,10 +89,3 @@ class Chains:
             standard = link.model.errors(Stretch(scale.coordinates(taken(cells, rows)), clock), rng)
             normals[np.ix_(rows[owned], list(scale.spans))] = standard[np.ix_(owned, firsts)]
         return normals
-
-
-def mixed(first: Moments, second: Moments, share: np.ndarray) -> Moments:
-    """The moments of a mixture that has this `share` of the second."""
-    step = second.mean - first.mean
-    variance = (1 - share) * (first.variance + share * step**2) + share * second.variance
-    return Moments(first.mean + share * step, variance)

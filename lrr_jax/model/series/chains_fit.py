@@ -54,9 +54,8 @@ def fit_chains(
     used = np.ix_(sample >= 0, np.array(list(linear.spans)))
     hidden[used] = like_the_gaps(~np.isnan(full[used]), rng)
     training = np.where(hidden, np.nan, full)
-    owners = np.repeat(list(linear.spans), [x.width for x in linear.likelihoods.values()])
     hidden_steps = np.zeros((len(rows), linear.width), bool)
-    hidden_steps[steps[steps >= 0]] = hidden[np.ix_(steps >= 0, owners)]
+    hidden_steps[steps[steps >= 0]] = hidden[np.ix_(steps >= 0, linear.owners)]
 
     links, guesses, period = [], [base(sample, training, hidden)], None
     tried = _ranks(len(scales), linear.width, int((sample >= 0).sum()), order)

@@ -64,9 +64,14 @@ class Average:
         if not weight:
             return
         self.weight += weight
-        share, step = weight / self.weight, new.mean - self.moments.mean
-        variance = (1 - share) * (self.moments.variance + share * step**2) + share * new.variance
-        self.moments = Moments(self.moments.mean + share * step, variance)
+        self.moments = mixed(self.moments, new, weight / self.weight)
+
+
+def mixed(first: Moments, second: Moments, share: np.ndarray | float) -> Moments:
+    """The moments of a mixture that has this `share` of the second."""
+    step = second.mean - first.mean
+    variance = (1 - share) * (first.variance + share * step**2) + share * second.variance
+    return Moments(first.mean + share * step, variance)
 
 
 def calibrated(likelihood: ColumnLikelihood, calibration: float, moments: Moments) -> Moments:

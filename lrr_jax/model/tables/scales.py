@@ -35,6 +35,11 @@ class Scale:
     def width(self) -> int:
         return sum(x.width for x in self.likelihoods.values())
 
+    @property
+    def owners(self) -> np.ndarray:
+        """The column of each coordinate."""
+        return np.repeat(list(self.spans), [x.width for x in self.likelihoods.values()])
+
     def coordinates(self, cells: np.ndarray) -> np.ndarray:
         return np.hstack([x.coordinates(cells[:, j]) for j, x in self.likelihoods.items()])
 

@@ -97,9 +97,8 @@ def _guesses(
 ) -> dict[int, Moments]:
     """The moments of each column's hidden cells, each under the fit that left its row out."""
     scale, coordinates = chosen.scales[recipe.scale], chosen.coordinates[recipe.scale]
-    owners = np.repeat(list(scale.spans), [x.width for x in scale.likelihoods.values()])
     parts = [
-        model.predict(np.where(x.hidden[:, owners], np.nan, coordinates[x.rows]))
+        model.predict(np.where(x.hidden[:, scale.owners], np.nan, coordinates[x.rows]))
         for model, x in zip(models, probes, strict=True)
     ]
     joined = Moments(*map(np.vstack, zip(*parts, strict=True)))
