@@ -2,6 +2,7 @@
 
 import warnings
 from argparse import Namespace
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -14,6 +15,7 @@ from ..data.grid import Options, counted, shown
 from ..data.long import load_entries, load_pairs
 from ..data.sources import name_of
 from ..data.writers import check_format, write_frame
+from ..model.features.fitted_priors import NAMES
 from .cache import keep_compiled_code
 from .clicks_fit import fit_and_rank
 from .completing import complete as complete
@@ -21,7 +23,7 @@ from .notes import say, say_read, shows_progress
 from .outputs import check_outputs, check_picture
 from .reading_options import options_of
 from .shared_fit import fit_and_report
-from .side_files import NAMES, feature_paths, read_features
+from .side_files import feature_paths, read_features
 from .spelling import as_fitted, as_text, typed_labels
 
 if TYPE_CHECKING:
@@ -78,7 +80,8 @@ def predict(arguments: Namespace) -> None:
 
 
 def top(arguments: Namespace) -> None:
-    model = _load(arguments, arguments.new)
+    # With new rows, the features of the rows are theirs.
+    model = _load(arguments, arguments.new, features=NAMES[1:] if arguments.new else NAMES)
     if arguments.new:
         new = _read_like(model, arguments.new, arguments, Options(implicit=model.implicit))
         features = read_features(arguments, new.row_labels, model.col_labels, NAMES[:1])
@@ -122,15 +125,15 @@ def demo(arguments: Namespace) -> None:
     run(arguments.output)
 
 
-def _load(arguments: Namespace, *inputs: str | None) -> "Model":
+def _load(arguments: Namespace, *inputs: str | None, features: Sequence[str] = NAMES) -> "Model":
     check_format(arguments.output, matrix=False)
     check_outputs(
         [arguments.output], [arguments.model, *filter(None, inputs), *feature_paths(arguments)]
     )
     model: Model = lrr.load(arguments.model)
     say(arguments, f"read {arguments.model}: {model!r}")
-    features = read_features(arguments, model.row_labels, model.col_labels)
-    return model.with_features(**features) if features else model
+    frames = read_features(arguments, model.row_labels, model.col_labels, features)
+    return model.with_features(**frames) if frames else model
 
 
 def _read_like(model: "Model", path: str, arguments: Namespace, options: Options) -> Entries:

@@ -8,10 +8,9 @@ import pandas as pd
 from ..data.features_file import load_features
 from ..data.grid import Options, counted
 from ..data.sources import name_of
+from ..model.features.fitted_priors import NAMES
 from .notes import say
 from .spelling import as_fitted, as_text
-
-NAMES = "row_features", "col_features"
 
 
 def feature_paths(arguments: Namespace) -> list[str]:

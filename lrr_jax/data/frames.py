@@ -14,12 +14,13 @@ from .convert import as_floats
 from .grid import shown
 from .header import names_ids
 from .notices import warn
+from .times import DATE
 from .values import MISSING
 
 # Text is a category if each word stands twice on average; or 20 times, if there are many words.
 _FEW_WORDS, _REPEATS_OF_FEW, _REPEATS_OF_MANY = 60, 2, 20
 _TINY = 10  # values, among which one repeat is all that can be expected
-_DATE = r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}([ T].*)?|\d{4}-\d\d|\d\d?([:.]\d\d){1,2} ?([ap]m)?"
+_DATE_OR_TIME = rf"{DATE}|\d\d?([:.]\d\d){{1,2}} ?([ap]m)?"
 _NAMES = r"(.*[ _.-]|first|last|sur|full|row)?names?|.*e-?mail|comments?|notes?"
 _TEXT = "string", "mixed-integer", "mixed"
 _NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "complex", "empty")
@@ -123,7 +124,7 @@ def is_category(name: Hashable, column: pd.Series) -> bool:
         return False
     if isinstance(name, str) and names_ids(name):
         return False
-    if words.astype(str).str.fullmatch(_DATE, case=False).all():
+    if words.astype(str).str.fullmatch(_DATE_OR_TIME, case=False).all():
         return False
     if len(values) < _TINY:
         return len(words) < len(values)

@@ -9,7 +9,7 @@ import pandas as pd
 from pandas.api import types
 
 DAY = 86_400.0  # seconds
-_DATE = r"(\d{1,4}([-/.])\w{1,3}\2\d{1,4}([ T].*)?|\d{4}-\d\d)"
+DATE = r"(\d{1,4}([-/.])\w{1,3}\2\d{1,4}([ T].*)?|\d{4}-\d\d)"
 _TIME_OF_DAY = r"(\d\d?)[:.](\d\d)(?:[:.](\d\d))? ?([aApP][mM])?"
 _OFFSET = r"(?<=:\d\d)(\.\d+)? ?(Z|[+-]\d\d:?\d\d)$"
 _LEAST_READ = 0.5  # the share of the rows that must have a time
@@ -106,7 +106,7 @@ def _times(values: pd.Series, day_first: bool) -> Times:
         instants = wall = pd.DatetimeIndex(pd.to_datetime(values, errors="coerce", utc=True))
         if zone := getattr(values.dropna().iloc[0], "tzinfo", None):
             wall = instants.tz_convert(zone)
-    elif _all_match(values, _DATE):
+    elif _all_match(values, DATE):
         text = values.astype("string").str.strip()
         instants, wall = (_parsed(x, day_first) for x in (text, _without_offset(text)))
     else:

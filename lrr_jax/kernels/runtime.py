@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 Settings = tuple[tuple[Any, Any], ...]
@@ -43,3 +44,15 @@ def default_device() -> Any:
     """Where new arrays go. `jax.default_backend()` overlooks `jax.default_device`."""
     chosen = jax.default_device.value
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def widest_float() -> type:
+    """That of the default device; a TPU has no float64."""
+    return np.float32 if default_device().platform == "tpu" else np.float64
+
+
+@contextlib.contextmanager
+def computing_in(dtype: type) -> Iterator[None]:
+    """In this precision and on no mesh, whatever the caller has set."""
+    with jax.enable_x64(dtype == np.float64), jax.set_mesh(None):
+        yield

@@ -1,7 +1,6 @@
 """The third stage of `fit`: standardised entries as the problem that compiled solvers take."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
@@ -9,7 +8,7 @@ import jax
 import numpy as np
 
 from ..data.entries import Entries
-from ..kernels.runtime import default_device
+from ..kernels.runtime import computing_in, widest_float
 from ..kernels.sort import shareable
 from ..problems.models import completion_of
 from ..problems.operators import Sampling
@@ -46,7 +45,7 @@ class Sizes:
         d1, d2 = (int(np.count_nonzero(counts)) + 1 for counts in entries.counts)
         numbers = (d1 + d2) * (room + BIASES) ** 2 / 2
         small = entries.size <= _DOUBLE_ENTRIES and numbers <= _DOUBLE_NUMBERS
-        dtype = np.float64 if small and default_device().platform != "tpu" else np.float32
+        dtype = widest_float() if small else np.float32
         shape = _rounded(d1, LEAST_SIDE), _rounded(d2, LEAST_SIDE)
         longest = max(team.each(-(-len(entries.values) // team.local_devices)))
         length = _rounded(int(longest), _LEAST_LENGTH) * team.local_devices
@@ -59,11 +58,9 @@ class Sizes:
         is_small = (d1 + d2) * (self.room + BIASES) ** 2 <= _FEW_NUMBERS
         return is_small or self.length >= _ENTRIES_A_ROW * d1 + _ENTRIES_A_COLUMN * d2
 
-    @contextmanager
-    def scope(self) -> Iterator[None]:
-        """What the solvers must run in: this precision, whatever mesh is set."""
-        with jax.enable_x64(self.dtype == np.float64), jax.set_mesh(None):
-            yield
+    def scope(self) -> AbstractContextManager[None]:
+        """What the solvers must run in."""
+        return computing_in(self.dtype)
 
     def problem(self, rows: Any, cols: Any, values: Any, weights: Any = None) -> Problem:
         loss = logistic_loss() if self.binary else None

@@ -60,10 +60,9 @@ def fit_matrix(
 
     # Standardisation. An earlier model brings its own.
     units = start.units if start and request.units == "auto" else request.units
-    # A column with no values has no unit of its own, so its features need a shared one.
-    described, rated = request.features[COLS], entries.col_labels[entries.counts[COLS] > 0]
-    has_new = described is not None and not described.index.isin(rated).all()
-    scaling = choose_scaling(entries, request.binary, units, team, prefer_shared=has_new)
+    scaling = choose_scaling(
+        entries, request.binary, units, team, prefer_shared=_has_unrated_columns(entries, request)
+    )
     if scaling.binary and request.bounds:
         raise ValueError("bounds do not apply to yes/no answers; pass binary=False for numbers")
     warm, scaling = carry_over(start, entries, scaling, room, team) if start else (None, scaling)
@@ -83,6 +82,13 @@ def fit_matrix(
         found = refit_by_svrg(found, options)
     kept = given if len(suspects) or team.is_spread else entries
     return Model(*contents_of(found, kept, scaling, request, suspects, priors))
+
+
+def _has_unrated_columns(entries: Entries, request: Request) -> bool:
+    """With features. Such a column has no unit of its own, so it needs a shared one."""
+    if (described := request.features[COLS]) is None:
+        return False
+    return not described.index.isin(entries.col_labels[entries.counts[COLS] > 0]).all()
 
 
 def _thinned(entries: Entries) -> Entries:

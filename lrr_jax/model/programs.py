@@ -43,7 +43,7 @@ def advance(state: Posterior, problem: Problem, until: int, tolerance: float) ->
 def prepare(sizes: Sizes) -> Programs:
     """Start compiling, unless that has been done, and return at once."""
     if sizes.team.mesh is not None:
-        return _ready(program(begin, sizes), program(advance, sizes))
+        return _ready(program(begin, sizes), sweeps_program(sizes))
     if runtime.jit_is_disabled():
         return _ready(begin, advance)
     with sizes.scope():
@@ -68,16 +68,26 @@ def forgetting_failures() -> Iterator[None]:
         raise
 
 
-def program(function: Callable[..., Any], sizes: Sizes, optimise: bool = False) -> Any:
+def program(function: Callable[..., Any], sizes: Sizes) -> Any:
     """`function`, compiled at its first call. On a mesh, each device has part of a `Problem`."""
-    optimise |= kernels.backend() != "native" or (
-        function is advance and not sizes.kernels_dominate
-    )
-    return _jitted(function, sizes.team.mesh, Effort.FULL if optimise else Effort.NONE)
+    return _jitted(function, sizes.team.mesh, _effort(has_long_loops=False), donated=())
+
+
+def sweeps_program(sizes: Sizes, *, always_optimised: bool = False) -> Any:
+    """The same for `advance`, which overwrites the state that it is given."""
+    effort = _effort(has_long_loops=always_optimised or not sizes.kernels_dominate)
+    return _jitted(advance, sizes.team.mesh, effort, donated=(0,))
+
+
+def _effort(has_long_loops: bool) -> Effort:
+    """Without the C++, the kernels are such loops."""
+    return Effort.FULL if has_long_loops or kernels.backend() != "native" else Effort.NONE
 
 
 @functools.lru_cache(_KEPT)
-def _jitted(function: Callable[..., Any], mesh: Mesh | None, effort: Effort) -> Any:
+def _jitted(
+    function: Callable[..., Any], mesh: Mesh | None, effort: Effort, donated: tuple[int, ...]
+) -> Any:
     def spec(argument: Any) -> Any:
         if not isinstance(argument, Problem):
             return PartitionSpec()
@@ -89,7 +99,7 @@ def _jitted(function: Callable[..., Any], mesh: Mesh | None, effort: Effort) -> 
 
     return jax.jit(
         function if mesh is None else on_devices,
-        donate_argnums=[0] if function is advance else [],
+        donate_argnums=donated,
         compiler_options=compiler_options(effort),
     )
 
@@ -112,18 +122,16 @@ def _compile(sizes: Sizes, settings: runtime.Settings) -> Programs:
         problem, directions = operands_of_begin()
         return begin.eval_shape(problem, directions), problem, 1, 1.0
 
-    def compiled(function: Any, operands: Callable[[], tuple[Any, ...]], optimise: bool) -> Any:
+    def compiled(jitted: Any, operands: Callable[[], tuple[Any, ...]]) -> Any:
         with runtime.applied(settings), sizes.scope():
             with tracing:  # one at a time, so that `begin` is traced once
-                lowered = function.lower(*operands())
-            optimise |= kernels.backend() != "native"
-            return lowered.compile(compiler_options(Effort.FULL if optimise else Effort.NONE))
+                lowered = jitted.lower(*operands())
+            return lowered.compile()
 
     pool, tracing = ThreadPoolExecutor(2), threading.Lock()
-    in_place = jax.jit(advance, donate_argnums=0)
     programs = Programs(
-        pool.submit(compiled, begin, operands_of_begin, optimise=False),
-        pool.submit(compiled, in_place, operands_of_advance, optimise=not sizes.kernels_dominate),
+        pool.submit(compiled, program(begin, sizes), operands_of_begin),
+        pool.submit(compiled, sweeps_program(sizes), operands_of_advance),
     )
     pool.shutdown(wait=False)
     return programs

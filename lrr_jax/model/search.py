@@ -12,7 +12,7 @@ from ..solvers.variational.posterior import RELAXATION, Posterior
 from . import sweeping
 from .estimate import Estimate
 from .layout import Layout
-from .programs import advance, prepare, program
+from .programs import prepare, sweeps_program
 from .warm import Warm, resume
 
 # Room for components, when the data choose the rank. A sweep's time grows with its square.
@@ -91,7 +91,7 @@ def final_state(
             state = resume(state, warm, layout.entries) if warm else state
             state = state._replace(relaxation=layout.sizes.dtype(relaxation))
             if extend:
-                state, step = extend(state), program(advance, layout.sizes)
+                state, step = extend(state), sweeps_program(layout.sizes)
             else:
                 step = prepare(layout.sizes).advance.result()
             state = sweeping.sweep_to_the_end(state, layout, options, step)

@@ -60,6 +60,11 @@ def test_features_come_from_files_during_the_fit_and_later(run):
     assert sorted(parted.prediction) == sorted(found.prediction)
     assert found.known.all()
     assert rms(found.prediction - truth.to_numpy()) < 0.7 * np.std(truth)
+    Path("zoe.csv").write_text(f"user,film,rating\nzoe,{people.ratings[1][0]},1\n", "utf-8")
+    people.users[:1].set_axis(["zoe"]).rename_axis("user").to_csv("her.csv")
+    done = run("top m.lrr zoe --new zoe.csv --row-features her.csv -k 3")
+    assert frame(done).row.tolist() == ["zoe"] * 3
+    assert done.err.count("read her.csv") == 1
     assert "--col-features" in run("fit r.csv -o m.lrr --col-features users.csv", status=1).err
 
 

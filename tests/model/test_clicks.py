@@ -122,6 +122,7 @@ def test_a_saved_model_answers_as_before(model, tmp_path):
         (pd.DataFrame(TRAIN).assign(event="view"), {"implicit": True}, "'event', must hold counts"),
         (TRAIN[:, 0], {}, r"for one series or column pass x\[:, None\]"),
         (TRAIN, {"implicit": True, "bounds": (0, 1)}, "bounds cannot be used with implicit"),
+        ([[1, 2], [3], [4, 5, 6]], {"implicit": True}, "differ in length"),
         (TRAIN, {"implicit": "yes"}, "implicit must be True or False"),
     ],
 )

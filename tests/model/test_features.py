@@ -195,6 +195,7 @@ def test_a_wide_block_keeps_its_principal_components():
             "more than one line for the label 'u000'",
         ),
         ({"row_features": PEOPLE.users.assign(age=np.inf)}, "'age' has an infinite value"),
+        ({"row_features": PEOPLE.users.assign(age=1e308)}, "'age' has a value beyond"),
         ({"row_features": np.zeros((2, 2, 2))}, "1 or 2 dimensions"),
         ({"row_features": PEOPLE.users, "ordered": True}, "ordered cannot be used with features"),
     ],

@@ -15,7 +15,7 @@ from ...solvers.variational.priors.prior import Side
 from ...solvers.variational.priors.ridge import Ridge
 from ..estimate import slots
 from ..layout import Layout, Sizes, lay_out, pad
-from ..programs import advance, program
+from ..programs import sweeps_program
 from ..scaling import AS_THEY_ARE
 from ..sweeping import Options, sweep_to_the_end
 from ..team import Team
@@ -51,7 +51,7 @@ class ClickSweeps:
         strengths = pad(settings.strengths(layout.entries.values), sizes.length)
         with sizes.scope():
             problem = replace(layout.problem, values=sizes.team.shared_out(strengths))
-            state, step = self._state(start, settings), program(advance, sizes, optimise=True)
+            state, step = self._state(start, settings), sweeps_program(sizes, always_optimised=True)
             state = sweep_to_the_end(state, replace(layout, problem=problem), options, step)
         if int(state.status) == Status.DIVERGED:
             raise FloatingPointError(f"the fit broke down in sweep {state.sweeps}")

@@ -22,7 +22,10 @@ def is_a_list(data: Any) -> bool:
     if isinstance(data, tuple | Entries):
         return True
     has_columns = isinstance(data, np.ndarray | list) or hasattr(data, "columns")
-    return has_columns and np.shape(data)[1:] in [(n,) for n in _LISTS]
+    try:
+        return has_columns and np.shape(data)[1:] in [(n,) for n in _LISTS]
+    except ValueError:
+        raise ValueError(f"the lines of this list differ in length; {_ADVICE}") from None
 
 
 def events_of(

@@ -17,6 +17,7 @@ _FREE_TEXT = 0.5  # with a greater share of distinct cells, only their words can
 _LEAST_USES, _MOST_LABELS = 2, 20_000
 _KNOTS, _FEW_VALUES = 5, 32  # up to so many whole values each is a knot, as they may be codes
 _FARTHEST = 4  # deviations, at which the line ends, so that an outlier cannot carry it away
+_LARGEST = 1e290  # so that sums over all lines stay finite
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +114,11 @@ def numbers_in(column: pd.Series, *, parse_text: bool = False) -> np.ndarray | N
     values = column.to_numpy(float, na_value=np.nan)
     if np.isinf(values).any():
         raise ValueError(f"the feature {column.name!r} has an infinite value; mark a gap with NaN")
+    if (np.abs(values) > _LARGEST).any():
+        raise ValueError(
+            f"the feature {column.name!r} has a value beyond {_LARGEST:g}; rescale it, or if that "
+            "marks a gap, use NaN"
+        )
     return values
 
 

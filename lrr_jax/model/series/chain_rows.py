@@ -1,7 +1,5 @@
 """Rows as a chain in time around their seasons: the host's side of the `Chain` prior."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -10,7 +8,7 @@ import numpy as np
 
 from ...kernels.compiling import Effort, jit_with
 from ...kernels.dispatch import backend
-from ...kernels.runtime import default_device
+from ...kernels.runtime import computing_in, widest_float
 from ...solvers.variational.gaussians import Readings
 from ...solvers.variational.priors.chain import Chain, Dynamics, Normals
 from ...solvers.variational.priors.chain_cells import cells
@@ -97,7 +95,7 @@ class ChainRows:
     def _cells(self, stretch: Stretch, rng: np.random.Generator | None) -> list[np.ndarray]:
         n, d = stretch.rows.shape
         readings = _readings(stretch.rows - self.seasons.at(stretch.clock))
-        with _scope():
+        with computing_in(widest_float()):
             found = _cells(self._chain(readings, 1.0, _ITERATIONS, rng), readings)
         return [np.asarray(x, float)[:n, :d] for x in found]
 
@@ -108,7 +106,7 @@ class ChainRows:
         present, own = np.unique(phases(clock, self.period), return_inverse=True)
         chain = self._chain(readings, pace, _ITERATIONS_A_SWEEP, rng)
         chain = replace(chain, phases=pad(own.astype(np.int32), len(chain.phases)))
-        with _scope():
+        with computing_in(widest_float()):
             chain = jax.tree.map(np.asarray, _refine(chain, readings, sweeps, 0.0).prior)
         profile = self.profile.copy()
         profile[present] += chain.seasons[: len(present), :d]
@@ -119,7 +117,7 @@ class ChainRows:
     def _chain(
         self, readings: Readings, pace: float, iterations: int, rng: np.random.Generator | None
     ) -> Chain:
-        (n, d), (width, rank), dtype = readings.values.shape, self.loadings.shape, _dtype()
+        (n, d), (width, rank), dtype = readings.values.shape, self.loadings.shape, widest_float()
         k = max(rank, _ROOMS[0] if width <= _ROOMS[0] + 1 else _ROOMS[1])
 
         active, normals = _padded(np.ones(rank), k), rng.standard_normal if rng else np.zeros
@@ -154,16 +152,6 @@ def _principal(rows: np.ndarray, rank: int, rng: np.random.Generator) -> tuple[A
     return loadings, np.where(squares > 0, left, 1)
 
 
-def _dtype() -> Any:
-    return np.float32 if default_device().platform == "tpu" else np.float64
-
-
-@contextmanager
-def _scope() -> Iterator[None]:
-    with jax.enable_x64(_dtype() == np.float64), jax.set_mesh(None):
-        yield
-
-
 def _readings(rows: np.ndarray) -> Readings:
     """Small tables are padded by much, to share a program, and large ones by an eighth at most."""
     n, d = _rounded(len(rows), _LEAST_STEPS), _rounded(rows.shape[1], _LEAST_WIDTH)
@@ -173,7 +161,7 @@ def _readings(rows: np.ndarray) -> Readings:
 
 def _padded(x: np.ndarray, *shape: int, value: float = 0) -> Any:
     ends = [(0, size - had) for size, had in zip(shape, x.shape, strict=True)]
-    return np.pad(x.astype(_dtype(), copy=False), ends, constant_values=value)
+    return np.pad(x.astype(widest_float(), copy=False), ends, constant_values=value)
 
 
 def _rounded(size: int, least: int) -> int:

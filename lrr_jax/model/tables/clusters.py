@@ -3,13 +3,12 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
-import jax
 import numpy as np
 
 from ...kernels import pack
 from ...kernels.compiling import Effort, jit_with
 from ...kernels.dispatch import backend
-from ...kernels.runtime import default_device
+from ...kernels.runtime import computing_in, widest_float
 from ...solvers.variational.gaussians import Readings
 from ...solvers.variational.priors.mixture import Mixture
 from ...solvers.variational.refinement import Refined, refine
@@ -91,12 +90,12 @@ class Clusters:
         return self.refitted(rows, rng.exponential(size=len(rows)))
 
     def _refined(self, rows: np.ndarray, weights: np.ndarray, sweeps: int, height: int) -> Refined:
-        dtype = np.float32 if default_device().platform == "tpu" else np.float64
+        dtype = widest_float()
         seen = ~np.isnan(rows)
         parts = np.where(seen, rows, 0), seen, weights
         readings = Readings(*(pad(x.astype(dtype), height, "constant") for x in parts))
         prior = Mixture(*(x.astype(dtype) for x in vars(self).values()))
-        with jax.enable_x64(dtype == np.float64), jax.set_mesh(None):
+        with computing_in(dtype):
             return _refine(prior, readings, sweeps, _TOLERANCE)
 
 
