@@ -33,7 +33,8 @@ def settings_are_left_as_found():
     assert not jax.enable_x64.value, "x64 was left on, perhaps by a module at its import"
     before = dict(jax.config.values)
     yield
-    changed = {name: old for name, old in before.items() if jax.config.values[name] != old}
+    after = jax.config.values
+    changed = {name: old for name, old in before.items() if after[name] != old}
     for name, old in changed.items():
         jax.config.update(name, old)
     assert not changed, "the test changed these settings of JAX, which had these values"
@@ -58,6 +59,20 @@ def complex_numbers():
     """Strict promotion, which finds stray float64, would refuse a real times a complex number."""
     with jax.numpy_dtype_promotion("standard"):
         yield
+
+
+@pytest.fixture
+def as_a_user(tmp_path, monkeypatch):
+    """For code from the manual: an empty folder, JAX's usual rules, and no window."""
+    import matplotlib.pyplot as plt
+
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("agg")
+    monkeypatch.setattr(plt, "show", lambda: None)
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+    jax.config.update("jax_enable_x64", False)
+    plt.close("all")
 
 
 @pytest.fixture(scope="session")

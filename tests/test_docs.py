@@ -5,8 +5,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax
-import matplotlib.pyplot as plt
 import pytest
 
 import lrr_jax as lrr
@@ -25,14 +23,10 @@ SCRIPTS = {m[1]: x for blocks in BLOCKS.values() for x in blocks if (m := SCRIPT
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name, blocks in BLOCKS.items() if blocks])
-def test_the_blocks_of_a_page_run_in_order(name, tmp_path, monkeypatch):
+def test_the_blocks_of_a_page_run_in_order(name, as_a_user):
     """In this process, to reuse its compiled programs."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MPLBACKEND", "agg")
     code = "\n".join(x for x in BLOCKS[name] if not SCRIPT.match(x))
-    monkeypatch.setattr(plt, "show", plt.close)
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        exec(compile(code, name, "exec"), {"__name__": "page"})
+    exec(compile(code, name, "exec"), {"__name__": "page"})
 
 
 @pytest.mark.slow

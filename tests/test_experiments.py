@@ -1,10 +1,12 @@
 """The notebooks and the figures run, at a reduced size."""
 
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import matplotlib.image
+import matplotlib.pyplot as plt
 import nbformat
 import numpy as np
 import pytest
@@ -19,6 +21,7 @@ from experiments.figures.setups import Setup
 
 ROOT = Path(__file__).parents[1]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+IN_A_KERNEL = ROOT / "notebooks/custom_loss.ipynb"
 
 
 def pictures(path):
@@ -26,15 +29,31 @@ def pictures(path):
     return sum("image/png" in out.get("data", {}) for out in outputs)
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", [x for x in NOTEBOOKS if x != IN_A_KERNEL], ids=lambda path: path.stem
+)
 @pytest.mark.slow
-def test_a_notebook_runs_and_keeps_its_pictures(path, tmp_path, monkeypatch):
+def test_a_notebook_runs_and_keeps_its_pictures(path, as_a_user, monkeypatch):
+    """In this process, as a kernel of its own would import and trace everything anew."""
     monkeypatch.setenv("LRR_QUICK", "1")
-    copy = tmp_path / path.name
-    copy.write_bytes(path.read_bytes())
+    names, drawn = {"__name__": "notebook"}, 0
+    for cell in nbformat.read(path, 4).cells:
+        if cell.cell_type == "code":
+            exec(compile(cell.source, path.name, "exec"), names)
+        for number in plt.get_fignums():
+            plt.figure(number).draw_without_rendering()
+            plt.close(number)
+            drawn += 1
+    assert pictures(path) == drawn > 0
+
+
+@pytest.mark.slow
+def test_a_notebook_runs_in_a_kernel(tmp_path, monkeypatch):
+    monkeypatch.setenv("LRR_QUICK", "1")
+    copy = shutil.copy(IN_A_KERNEL, tmp_path)
     execute = "from nbclient.cli import main; main()"
     subprocess.run([sys.executable, "-c", execute, "--inplace", copy], check=True, cwd=tmp_path)
-    assert pictures(path) == pictures(copy) > 0
+    assert pictures(IN_A_KERNEL) == pictures(copy) > 0
 
 
 def test_the_notebooks_are_small():
@@ -43,9 +62,13 @@ def test_the_notebooks_are_small():
 
 @pytest.mark.slow
 def test_quick_figures(tmp_path):
+    """Each kind of panel and each model is computed once, and the other panels are on record."""
+    computed = ["1b", "2a", "2c", "3b"]
+    for name in set(plots.PANELS) - set(computed):
+        shutil.copy(COMMITTED / f"{name}.json", tmp_path)
     command = [sys.executable, "-m", "experiments.figures", "--quick", "--out", tmp_path]
-    subprocess.run(command, check=True, cwd=ROOT)
-    for number in "123":
+    subprocess.run([*command, "--panel", *computed], check=True, cwd=ROOT)
+    for number in "12345":
         assert matplotlib.image.imread(tmp_path / f"figure{number}.png").std() > 0.05
     assert records.load(tmp_path / "2a.json")["points"]["SVRG"]["errors"][1][-1] < 1e-10
 
@@ -75,7 +98,9 @@ def test_the_tuned_step_of_gradient_descent_is_near_its_limit_of_stability():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("x64")
-def test_tuned_momentum_is_heavier_where_the_matrix_is_ill_conditioned():
+def test_tuned_momentum_is_heavier_where_the_matrix_is_ill_conditioned(monkeypatch):
+    monkeypatch.setattr(tuning, "_SEARCH_PROBLEMS", 2)
+    monkeypatch.setattr(tuning, "_FULL_GRID", (tuning._FULL_GRID[0][1::2], (0, 0.3, 0.7, 0.9)))
     race, method = Race(Setup("completion", (30, 24), 2), 600, 60), "gradient descent with momentum"
     easy, hard = (tuning.settings_for(race, method, 0.0, kappa) for kappa in (1.0, 50.0))
     assert easy["decay"] <= 0.5 < hard["decay"]

@@ -112,7 +112,11 @@ def _joined(stacked: Any, count: int) -> Any:
 
 @partial(jax.jit, static_argnums=0)
 def _chunk(call: Call, keys: PRNGKeyArray, arrays: list[Any]) -> Any:
-    return jax.vmap(lambda key: lapack.call_safely(partial(one_trial, call), key, arrays))(keys)
+    def trial(key: PRNGKeyArray) -> Any:
+        return lapack.call_safely(partial(one_trial, call), key, arrays)
+
+    # Batching a solver takes twice as long as tracing it, which one trial need not wait for.
+    return jax.lax.map(trial, keys) if len(keys) == 1 else jax.vmap(trial)(keys)
 
 
 def _in_turn(call: Call, grid: PRNGKeyArray, arrays: list[Any]) -> Any:

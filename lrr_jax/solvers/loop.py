@@ -25,10 +25,11 @@ from .stopping import Idleness, is_sound, status_of
 T = TypeVar("T")
 
 _BLOWN_UP = 1e6  # an objective this many times that at the start, and at zero, has diverged
+_NO_HISTORY: Any = None
 
 
 class Ending(NamedTuple, Generic[S]):
-    """Where a loop stopped, in the solver's units."""
+    """Where a loop stopped: in the solver's units, but for the history."""
 
     state: S
     status: Array
@@ -138,7 +139,7 @@ def repeat(
 
     def record(progress: _Progress[S]) -> History:
         state = progress.state
-        return History(state.iterate.objective, state.passes, metric and metric(state.factors))
+        return History(state.objective, state.passes, metric and metric(state.factors))
 
     first, idle = lax.stop_gradient(start.iterate), Idleness(jnp.int32(0), jnp.int32(0))
     valid = problem.valid & stopping.valid & is_sound(first) & method.can_move(start)
@@ -154,18 +155,17 @@ def repeat(
     return Ending(end.state, end.status, ratio(last.slope_norm, reference), history, misfit)
 
 
-def judged(method: Method[S], start: S, end: Ending[S]) -> Run[S]:
+def judged(problem: Problem, constrained: ArrayLike, begun_at: Array, end: Ending[S]) -> Run[S]:
     """Look at the last iterate for what its stationarity does not show."""
-    problem, last = lax.stop_gradient((method.problem, end.state.iterate))
+    problem, last = lax.stop_gradient((problem, end.state.iterate))
     findings, status = examine(problem, last.factors, end.misfit), end.status
-    if not method.constrained:
-        at_rest = (status == int(Status.CONVERGED)) | (status == int(Status.STALLED))
-        ran_away = at_rest & (last.ridge == 0).all() & findings.ran_away
-        status = jnp.where(ran_away, int(Status.DIVERGED), status)
+    at_rest = (status == int(Status.CONVERGED)) | (status == int(Status.STALLED))
+    is_free = jnp.logical_not(constrained) & (last.ridge == 0).all()
+    status = jnp.where(at_rest & is_free & findings.ran_away, int(Status.DIVERGED), status)
     return Run(
         end.state,
         status,
-        iterations=end.state.iteration - start.iteration,
+        iterations=end.state.iteration - begun_at,
         residual=end.residual,
         history=end.history,
         fitted=(status == int(Status.CONVERGED)) & end.misfit.fitted,
@@ -188,7 +188,7 @@ def report(problem: Problem, run: Run[S], spare: int = 0) -> Result:
         state.passes,
         run.iterations,
         run.residual,
-        run.history._replace(objective=state.units.objective(run.history.objective)),
+        run.history,
         ridge=state.iterate.ridge * state.units.ridge,
         exact=run.fitted & counted.enough & ~jnp.concatenate([rows, cols]).any(),
         unsupported_rows=rows,
@@ -196,9 +196,20 @@ def report(problem: Problem, run: Run[S], spare: int = 0) -> Result:
     )
 
 
-@reporting
 def result_of(method: Method[S], start: S, end: Ending[S]) -> Result:
-    return report(method.problem, judged(method, start, end))
+    """Its stage gets only what all methods and budgets have in common, so that they share it."""
+    last = end.state
+    state = State(last.iterate, last.units, last.iteration, last.passes)
+    common = Ending(state, end.status, end.residual, _NO_HISTORY, end.misfit)
+    result = _result(method.problem, method.constrained, start.iteration, common)
+    return result._replace(history=end.history)
+
+
+@reporting
+def _result(
+    problem: Problem, constrained: ArrayLike, begun_at: Array, end: Ending[State]
+) -> Result:
+    return report(problem, judged(problem, constrained, begun_at, end))
 
 
 _repeat = descending(repeat, static_argnums=(0,))

@@ -118,7 +118,7 @@ def save_table(name):
 )
 def test_complete_writes_the_format_that_the_name_asks_for(run, source, target):
     save_table(f"in.{source}")
-    run(f"complete in.{source} -o out.{target}")
+    run(f"complete in.{source} -o out.{target} -q")
     filled = lrr.read_table(f"out.{target}")
     np.testing.assert_array_equal(filled.to_numpy()[~GAPS], TRUTH[~GAPS])
     np.testing.assert_allclose(filled, TRUTH, atol=2e-3)

@@ -110,7 +110,7 @@ def test_transform_of_answers():
 
 
 @pytest.mark.parametrize("k", [4, 1000])
-@pytest.mark.parametrize("table", [TABLE, TABLE * 1.2 ** np.arange(60), answers()[0]])
+@pytest.mark.parametrize("table", [TABLE, TABLE[:, :20] * 1.7 ** np.arange(20), answers()[0]])
 def test_top_k_ranks_the_unobserved_columns(table, k):
     data = frame(table)
     model, rows = lrr.fit(data), ["u099", "nobody", "u000"]

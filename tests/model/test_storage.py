@@ -35,7 +35,7 @@ def rewritten(path, change, source=VERSION_1):
 
 
 @pytest.mark.parametrize(
-    "table", [draw()[0], frame(draw()[0] * 2.0 ** np.arange(60)), answers()[0]]
+    "table", [draw()[0], frame(draw()[0][:, :12] * 2.0 ** np.arange(0, 60, 5)), answers()[0]]
 )
 def test_a_loaded_model_answers_exactly_as_the_saved_one(table, tmp_path):
     model = lrr.fit(table)

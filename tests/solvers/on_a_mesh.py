@@ -4,6 +4,7 @@ With no arguments one process has three devices; with `address process` two have
 """
 
 import sys
+from functools import partial
 from unittest import mock
 
 import jax
@@ -51,19 +52,10 @@ def intensities(factors, item):
     return ((item["a"].conj() @ factors.u) * (item["a"] @ factors.v.conj())).sum(-1)
 
 
-def run(problem, mesh):
-    start, options = lrr.initialize(problem, 2, mesh=mesh), {"max_passes": 20, "mesh": mesh}
-    if problem.psd:
-        estimator = lrr.estimators.loopless_svrg()
-        results = [
-            lrr.minimize(key, problem, start, optax.adam(1e-3), estimator=estimator, **options)
-        ]
-    else:
-        results = [
-            lrr.svrg(key, problem, start, **options),
-            lrr.gradient_descent(problem, start, precondition=True, **options),
-        ]
-    return [result._replace(factors=result.factors.matrix()) for result in results]
+def run(solver, problem, mesh):
+    start = lrr.initialize(problem, 2, mesh=mesh)
+    result = solver(problem, start, max_passes=20, mesh=mesh)
+    return result._replace(factors=result.factors.matrix())
 
 
 def trial(key):
@@ -137,9 +129,17 @@ def epochs_have_the_same_lengths():
     assert_equal(ours.history, alone.history)
 
 
-found = [(build, run(build(mine), mesh)) for build in (sampled, sensed, measured)]
-for build, ours in found[jax.process_index() :: jax.process_count()]:  # each checks its part
-    assert_equal(ours, run(build(slice(None)), None))
+svrg, preconditioned = partial(lrr.svrg, key), partial(lrr.gradient_descent, precondition=True)
+adam = partial(
+    lrr.minimize, key, optimizer=optax.adam(1e-3), estimator=lrr.estimators.loopless_svrg()
+)
+# Processes only add the joining of their shares, so each pair runs in one of the two ways.
+cases = [(svrg, sampled), (adam, measured)]
+if not several:
+    cases = [(preconditioned, sampled), (svrg, sensed), (preconditioned, sensed)]
+found = [(solver, build, run(solver, build(mine), mesh)) for solver, build in cases]
+for solver, build, ours in found[jax.process_index() :: jax.process_count()]:  # each its part
+    assert_equal(ours, run(solver, build(slice(None)), None))
 assert_equal(lrr.run_trials(trial, key, 7, mesh=mesh), lrr.run_trials(trial, key, 7))
 inside_set_mesh()
 support_is_counted_over_all_devices()

@@ -10,8 +10,8 @@ pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 KEY, SHAPE, SIZE = jax.random.key(0), (30, 24), 12_000
 
 
-def posed(correlation):
-    problem, truth = lrr.random_sensing(jax.random.key(5), SHAPE, 2, SIZE, correlation=correlation)
+def posed(correlation, shape=SHAPE, size=SIZE):
+    problem, truth = lrr.random_sensing(jax.random.key(5), shape, 2, size, correlation=correlation)
     return problem, truth, lrr.initialize(problem, 2)
 
 
@@ -62,13 +62,15 @@ def test_the_papers_correction_gets_no_small_batches_where_it_is_dear():
 
 def test_trials_of_different_paces_match_their_own_runs_and_have_a_gradient():
     def error(correlation, ridge):
-        problem, truth, start = posed(correlation)
-        result = lrr.svrg(KEY, problem, start, ridge=ridge, max_passes=40, tolerance=0)
-        return lrr.relative_error(result.factors, truth)
+        problem, truth, start = posed(correlation, (12, 10), 3000)
+        result = lrr.svrg(KEY, problem, start, ridge=ridge, max_passes=60, tolerance=0)
+        return lrr.relative_error(result.factors, truth), result.history.passes
 
     correlations, ridge = np.array([0.0, 0.5]), 0.01
-    errors, slopes = jax.jit(jax.vmap(jax.value_and_grad(error, 1), (0, None)))(correlations, ridge)
-    np.testing.assert_allclose(errors, [error(c, ridge) for c in correlations], rtol=1e-3)
+    with_slope = jax.value_and_grad(error, 1, has_aux=True)
+    (errors, passes), slopes = jax.jit(jax.vmap(with_slope, (0, None)))(correlations, ridge)
+    assert (passes[0] != passes[1]).any()
+    np.testing.assert_allclose(errors, [error(c, ridge)[0] for c in correlations], rtol=1e-3)
     np.testing.assert_allclose(slopes * ridge, errors, rtol=0.05)  # a small ridge's bias is linear
 
 

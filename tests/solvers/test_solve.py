@@ -34,14 +34,14 @@ def test_barely_sampled_and_ill_conditioned(kappa):
 
 
 @pytest.mark.parametrize(("x64", "accuracy"), [(False, 1e-4), (True, 1e-8)])
-def test_sensing_trials_under_vmap(x64, accuracy):
+def test_sensing_trials_in_turn_and_under_vmap(x64, accuracy):
     def trial(key):
         problem, truth = lrr.random_sensing(key, (24, 20), 2, 150, condition_number=10)
         result = lrr.solve(key, problem, 2)
         return lrr.relative_error(result.factors, truth), result.exact
 
     with jax.enable_x64(x64):
-        errors, exact = lrr.run_trials(trial, KEY, 6)
+        errors, exact = lrr.run_trials(trial, KEY, 6, chunk_size=1 if x64 else 3)
         assert (errors < accuracy).all()
         assert exact.all()
 

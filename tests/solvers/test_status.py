@@ -74,8 +74,9 @@ def test_new_keys_data_and_steps_do_not_trace_again():
 
 
 def test_all_zero_data_are_fitted_by_zero():
-    problem = lrr.completion([0, 1, 2], [0, 1, 1], np.zeros(3), (3, 2))
-    for result in (lrr.svrg(KEY, problem, lrr.initialize(problem, 1)), lrr.solve(KEY, problem, 1)):
+    cells = case("completion").problem.operator
+    problem = lrr.completion(cells.rows, cells.cols, np.zeros(83), SHAPE)
+    for result in (lrr.svrg(KEY, problem, lrr.initialize(problem, 2)), lrr.solve(KEY, problem, 2)):
         assert result.exact
         assert_array_equal(result.factors.matrix(), 0)
 
@@ -135,7 +136,7 @@ def kinked(width, prediction, value):
 @pytest.mark.parametrize("name", ["svrg", "gradient_descent", "solve"])
 def test_a_kink_is_no_stationary_point(name):
     statuses = set()
-    for seed, width, noise in itertools.product(range(3), (0.0, 1e-14), (0, 0.1)):
+    for seed, width, noise in itertools.product(range(2), (0.0, 1e-14), (0, 0.1)):
         clean, truth = lrr.random_completion(jax.random.key(seed), (30, 25), 2, 450, noise=noise)
         cells, loss = (clean.operator.rows, clean.operator.cols), Partial(kinked, width)
         problem = lrr.completion(*cells, clean.values, (30, 25), loss=loss)

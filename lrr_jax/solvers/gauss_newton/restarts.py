@@ -222,7 +222,8 @@ def _judged(
     ending: Ending[GaussNewtonState],
     noisy: Array,
 ) -> _Attempt:
-    run = judged(search.method_for(tally), first, ending)
+    method = search.method_for(tally)
+    run = judged(method.problem, method.constrained, first.iteration, ending)
     is_guarded = search.options.ridge is None and search.start is None
     overfitted = is_guarded & tally.searching & _overfitted(search.problem, run, noisy)
     history = run.history._replace(passes=tally.passes + run.history.passes)
