@@ -4,6 +4,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 KERNELS := $(wildcard lrr_jax/kernels/*.cc lrr_jax/kernels/*.h)
 PYTEST := $(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
+# Packages are compiled to bytecode as they are imported, and each process should not do it anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test quick check docs wheel figures benchmarks notebooks
 

@@ -1,3 +1,4 @@
+import gc
 import os
 import socket
 import subprocess
@@ -11,6 +12,7 @@ import pytest
 # inherit this. Set XLA_FLAGS, even to nothing, to test what users' programs compile to.
 FLAGS = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 FLAGS += " --xla_llvm_disable_expensive_passes=true"
+FLAGS += " --xla_disable_hlo_passes=while-loop-invariant-code-motion"
 if jax.__version_info__ < (0, 11):
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", FLAGS)
@@ -19,6 +21,8 @@ os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 jax.config.update("jax_traceback_in_locations_limit", 0)
 # Each core has a worker already, and a waiting BLAS thread spins.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Tracing makes millions of objects that stay, which the collector would search over and over.
+gc.set_threshold(50_000, 20, 20)
 
 # Scripts that tests run in processes of their own. Collecting their doctests would run them here.
 collect_ignore = ["model/in_a_fork.py", "model/fit_on_a_mesh.py", "solvers/on_a_mesh.py"]
@@ -44,7 +48,7 @@ def settings_are_left_as_found():
 def room_for_compiled_code():
     """Each compiled loop takes memory maps, of which Linux allows a process 65,530 by default."""
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
         jax.clear_caches()
 
 

@@ -124,13 +124,15 @@ def test_real_answers_on_which_relaxed_steps_break_down(data_dir):
     assert -np.log(np.where(split.test.values > 3, chances, 1 - chances)).mean() < 0.59
 
 
-@pytest.mark.parametrize("units", [1, np.geomspace(1, 1e4, SHAPE[1])], ids=["shared", "mixed"])
-def test_a_warm_start_matches_labels_and_saves_sweeps(units):
+@pytest.mark.parametrize(
+    ("units", "rank"), [(1, None), (np.geomspace(1, 1e4, SHAPE[1]), 6)], ids=["shared", "mixed"]
+)
+def test_a_warm_start_matches_labels_and_saves_sweeps(units, rank):
     table, _, truth = draw()
     data = frame(table * units)
-    cold = lrr.fit(data)
-    assert lrr.fit(data.iloc[::-1, ::-1], start=cold).iterations <= cold.iterations / 2
-    early = lrr.fit(data.iloc[:4:-1, :2:-1])
+    cold = lrr.fit(data, rank)
+    assert lrr.fit(data.iloc[::-1, ::-1], rank, start=cold).iterations <= cold.iterations / 2
+    early = lrr.fit(data.iloc[:4:-1, :2:-1], rank)
     errors = [
         rms(lrr.fit(data, 6, start=start, max_sweeps=1).complete().to_numpy() / units - truth)
         for start in (early, None)

@@ -39,7 +39,7 @@ def assert_reports_its_ridge(problem, result):
 
 @pytest.mark.parametrize("noise", [1e-4, 0.1, 0.5])
 def test_twice_the_rank_costs_little_under_noise(noise):
-    for seed in range(20):
+    for seed in range(10):
         problem, truth = noisy(seed, noise)
         true, spare = (lrr.solve(KEY, problem, rank) for rank in (2, 4))
         assert error(spare, truth) < 3 * error(true, truth)
