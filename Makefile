@@ -3,6 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 KERNELS := $(wildcard lrr_jax/kernels/*.cc lrr_jax/kernels/*.h)
+INSTALL ?= $(BIN)/pip install --quiet --no-compile
 PYTEST := $(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
 # Packages are compiled to bytecode as they are imported, and each process should not do it anew.
 unexport PYTHONDONTWRITEBYTECODE
@@ -16,7 +17,7 @@ $(VENV)/.runs: pyproject.toml setup.py $(KERNELS)
 
 $(VENV)/.develops: pyproject.toml setup.py $(KERNELS)
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --no-compile --editable '.[dev]'
+	$(INSTALL) --editable '.[dev]'
 	touch $(VENV)/.runs $@
 
 demo: $(VENV)/.runs

@@ -33,9 +33,12 @@ plugins:
       handlers:
         python:
           options:
-            docstring_options: { warnings: false }  # arguments may share a line
+            docstring_options:
+              returns_multiple_items: false
+              returns_named_value: false
+              warnings: false  # arguments may share a line
             docstring_section_style: list
-            extensions: [docs/site/examples.py]
+            extensions: [docs/site/docstrings.py]
             filters: ["!^_"]
             heading_level: 3
             line_length: 80

@@ -20,7 +20,10 @@ def on_page_content(content: str, **_: Any) -> str:
 
 def typeset(found: re.Match[str]) -> str:
     tag, latex = found[1], html.unescape(found[2]).strip()
-    svg = ziamath.Latex(latex, size=SIZE, inline=tag == "span", color="currentColor").svgxml()
+    formula = ziamath.Latex(latex, size=SIZE, inline=tag == "span", color="currentColor")
+    if "\\" in "".join(formula.mathml.itertext()):  # it would be drawn letter by letter
+        raise ValueError(f"a command in this formula cannot be typeset: {latex}")
+    svg = formula.svgxml()
     _, top, width, height = (float(x) * ENLARGED / SIZE for x in svg.attrib["viewBox"].split())
     svg.attrib |= {"width": f"{width:.2f}em", "height": f"{height:.2f}em", "role": "img"}
     svg.attrib |= {"style": f"vertical-align: {-top - height:.2f}em", "aria-label": latex}

@@ -52,7 +52,7 @@ def spikiness(factors: Factors) -> Float[Array, ""]:
     """How far a matrix, factored or dense, is concentrated on a few entries.
 
     Returns:
-        The largest entry over the root mean square one: from 1 if flat to sqrt(d1 d2).
+        The largest entry over the root mean square one, from 1 if flat to sqrt(d1 d2).
 
     >>> float(spikiness(jnp.array([[1.0, 0.0], [0.0, 0.0]])))
     2.0

@@ -20,7 +20,7 @@ def pool(
             coefficients. It widens the interval in small tables (Barnard and Rubin, 1999).
 
     Returns:
-        A frame with a row for each quantity: its `estimate` and `std_error`, the interval from
+        A frame with a row for each quantity, with its `estimate` and `std_error`, the interval from
         `low` to `high`, its `dof`, and the share of its variance that is due to the `gaps`.
 
     References:

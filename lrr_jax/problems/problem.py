@@ -306,7 +306,7 @@ def objective(problem: Problem, factors: Factors) -> Float[Array, ""]:
         factors: U and V.
 
     Returns:
-        F_N(U, V) of (3.3): the loss plus `|U'U - V'V|^2 / 8`.
+        F_N(U, V) of (3.3), which is the loss plus `|U'U - V'V|^2 / 8`.
 
     >>> from lrr_jax import completion
     >>> factors = Factors(jnp.array([[3.0]]), jnp.array([[1.0]]))

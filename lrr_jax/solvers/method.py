@@ -34,7 +34,8 @@ class State:
     """Where a run stands: a pytree of arrays, from which it goes on exactly as it would have.
 
     Attributes:
-        factors, objective: those of the last iterate, in your units.
+        factors: those of the last iterate, in your units.
+        objective: its value there, in your units too.
         stationarity: what a run compares with its `tolerance`.
         iteration: the steps taken since `init`; for Algorithm 1, the epochs.
         passes: the observations read since then, over N.

@@ -15,21 +15,35 @@ _SHOWN = 6  # the most numbers of one array that a printed result lists
 
 
 class Status(IntEnum):
-    """Why a run ended. Compare `result.status` with these, or call `Status(int(status))`."""
+    """Why a run ended. Compare `result.status` with these, or call `Status(int(status))`.
 
-    CONVERGED = 0  # a stationary point, to within the tolerance; see `Result.exact`
+    Attributes:
+        CONVERGED: a stationary point, to within the tolerance; see `Result.exact`.
+        OUT_OF_BUDGET: the passes or the iterations ran out first.
+        DIVERGED: the objective blew up, or the factors ran away where nothing holds them.
+        INVALID_INPUT: a check failed under a trace; concrete input raises instead.
+        STALLED: the steps shrank to nothing at a point that is not known to be stationary.
+    """
+
+    CONVERGED = 0
     OUT_OF_BUDGET = 1
-    DIVERGED = 2  # the objective blew up, or the factors ran away where nothing holds them
-    INVALID_INPUT = 3  # under a trace; concrete input raises instead
-    STALLED = 4  # the steps shrank to nothing at a point that is not known to be stationary
+    DIVERGED = 2
+    INVALID_INPUT = 3
+    STALLED = 4
 
 
 class History(NamedTuple):
-    """One record for the start and one for each iteration; after the end, the last repeats."""
+    """One record for the start and one for each iteration; after the end, the last repeats.
+
+    Attributes:
+        objective: its value, with any ridge.
+        passes: the observations read so far, over N.
+        metric: what the caller's `metric(factors)` returned, stacked; None without one.
+    """
 
     objective: Float[Array, " records"]
     passes: Float[Array, " records"]
-    metric: Any  # what the caller's `metric(factors)` returned, stacked; None without one
+    metric: Any
 
 
 class _Members(NamedTuple):
@@ -54,8 +68,9 @@ class Result(_Members):
         ridge: the ridge that was given, or else the one chosen for each column of the factors.
         exact: whether the matrix is recovered: the run converged, every observation with a weight
             is fitted, and there are enough of them, in all and in each row and column.
-        unsupported_rows, unsupported_cols: true where the observations cannot determine that row
-            or column of a matrix of the rank found.
+        unsupported_rows: true where the observations cannot determine that row of a matrix of the
+            rank found.
+        unsupported_cols: the same for the columns.
         outliers: after `solve(..., robust=True)`, true for each value set aside; else None.
     """
 

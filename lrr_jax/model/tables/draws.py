@@ -19,7 +19,7 @@ def draw_gaps(
     turns = np.where(gaps, rng.random(gaps.shape), np.inf).argsort(1).argsort(1) % _ROUNDS
     # The donors are themselves a sample, so each table has a bootstrap of them.
     donors = {j: rng.integers(len(x), size=len(x)) for j, (x, _) in validated.trials.items()}
-    for turn in range(min(_ROUNDS, gaps.sum(1).max())):
+    for turn in range(min(_ROUNDS, int(gaps.sum(1).max()))):
         wanted = gaps & (turns == turn)
         for j, moments in blend.predict(cells, wanted).items():
             if columns[j].has_chances:

@@ -30,7 +30,8 @@ from .attempt import checked_rank
 from .outliers import find_outliers, without
 from .restarts import Search, SearchOptions, first_tally
 
-_MAX_PASSES, _MAX_ATTEMPTS = 400_000, 16
+_MAX_PASSES = 400_000
+_MAX_ATTEMPTS = 16
 _ITERATIONS, _ITERATIONS_A_RANK = 200, 20
 
 
