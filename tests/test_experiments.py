@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from tqdm import tqdm
 
+import lrr_jax as lrr
 from experiments import records
 from experiments.benchmarks import trials
 from experiments.figures import claims, plots, tuning
@@ -71,6 +72,13 @@ def test_quick_figures(tmp_path):
     for number in "12345":
         assert matplotlib.image.imread(tmp_path / f"figure{number}.png").std() > 0.05
     assert records.load(tmp_path / "2a.json")["points"]["SVRG"]["errors"][1][-1] < 1e-10
+
+
+@pytest.mark.parametrize(("model", "expected"), [("sensing", 0.25), ("completion", 1.0)])
+def test_a_panel_has_the_papers_measure_of_error(model, expected):
+    truth = lrr.Factors(np.full((3, 1), 2, "f"), np.ones((4, 1), "f"))
+    error = Setup(model, (3, 4), 1).error(truth, truth._replace(u=truth.u / 2))
+    assert error == pytest.approx(expected, rel=1e-5)
 
 
 def test_an_interrupted_panel_resumes(tmp_path):

@@ -11,6 +11,7 @@ from lrr_jax.kernels import unpack
 
 TABLE, _, TRUTH = draw()
 DATA = frame(TABLE)
+MIXED = TABLE * 1.2 ** np.arange(60)
 
 
 @pytest.fixture(scope="module")
@@ -110,10 +111,14 @@ def test_transform_of_answers():
 
 
 @pytest.mark.parametrize("k", [4, 1000])
-@pytest.mark.parametrize("table", [TABLE, TABLE[:, :20] * 1.7 ** np.arange(20), answers()[0]])
-def test_top_k_ranks_the_unobserved_columns(table, k):
+@pytest.mark.parametrize(
+    ("table", "rank"),
+    [(TABLE, None), (MIXED, 6), (MIXED[:, ::3], None), (answers()[0], None)],
+    ids=["shared", "mixed", "blend", "answers"],
+)
+def test_top_k_ranks_the_unobserved_columns(table, rank, k):
     data = frame(table)
-    model, rows = lrr.fit(data), ["u099", "nobody", "u000"]
+    model, rows = lrr.fit(data, rank), ["u099", "nobody", "u000"]
     best = model.top_k(rows, k)
     assert best.row.unique().tolist() == rows
     for row in rows:
