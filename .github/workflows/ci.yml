@@ -46,7 +46,7 @@ jobs:
         run: |
           readelf -p .comment lrr_jax/kernels/_native*.so | grep ${{ matrix.compiler.signature }}
           python -c "import lrr_jax; assert lrr_jax.backend() == 'native'"
-      - run: pytest tests/kernels/test_kernels.py tests/test_package.py
+      - run: pytest tests/kernels tests/test_package.py
 
   lowest-versions:
     runs-on: ubuntu-latest
