@@ -125,6 +125,7 @@ PEERS: dict[str, dict[str, list[Method]]] = {
 
 def measure(split: Split, peers: bool) -> dict[str, Any]:
     record: dict[str, Any] = {**ours(split), "peers": {}}
+    record["svrg"] = ours(split, method="svrg")["error"]
     for name, settings in PEERS[split.kind].items() if peers else ():
         with warnings.catch_warnings(action="ignore"):
             record["peers"][name] = min(error(split, method(split)) for method in settings)
@@ -141,6 +142,7 @@ def table(runs: dict[str, dict[str, Any]]) -> str:
     peers = dict.fromkeys(name for run in runs.values() for name in run["peers"])
     lines = [
         line("**`lrr.fit`**", own("error"), "**{:.3f}**"),
+        line('`lrr.fit` with `method="svrg"`', own("svrg"), "{:.3f}"),
         *(
             line(name, (run["peers"].get(name) for run in runs.values()), "{:.3f}")
             for name in peers

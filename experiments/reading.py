@@ -5,6 +5,7 @@ python -m experiments.reading --huge FOLDER    100 million ratings, which are ke
 """
 
 import argparse
+import math
 import os
 import resource
 import subprocess
@@ -36,7 +37,8 @@ USER_SPREAD, FILM_SPREAD = 1.0, 1.3  # standard deviations of the logarithms of 
 
 def write(path: Path, lines: int) -> None:
     rng = np.random.default_rng(0)
-    shape = max(lines // 50, 1), max(lines // 500, 1)
+    least = math.isqrt(lines) + 1  # Matrix Market has no more entries than cells
+    shape = max(lines // 50, least), max(lines // 500, least)
     columns: list[np.ndarray] = [rng.integers(1, side + 1, lines) for side in shape]
     if path.name.startswith("ratings"):
         columns += [rng.integers(1, 11, lines) / 2, rng.integers(10**9, 2 * 10**9, lines)]
