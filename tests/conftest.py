@@ -15,7 +15,8 @@ FLAGS += " --xla_llvm_disable_expensive_passes=true"
 FLAGS += " --xla_disable_hlo_passes=while-loop-invariant-code-motion"
 if jax.__version_info__ < (0, 11):
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", FLAGS)
+# Without the C++, the kernels are XLA's own loops, which take many times as long unoptimised.
+os.environ.setdefault("XLA_FLAGS", "" if os.environ.get("LRR_BACKEND") == "jax" else FLAGS)
 # Recording where each operation came from takes a tenth of the time of tracing and lowering.
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 jax.config.update("jax_traceback_in_locations_limit", 0)
