@@ -45,12 +45,24 @@ def settings_are_left_as_found():
     assert not changed, "the test changed these settings of JAX, which had these values"
 
 
-@pytest.fixture(autouse=True, scope="module")
-def room_for_compiled_code():
+def make_room_for_compiled_code():
     """Each compiled loop takes memory maps, of which Linux allows a process 65,530 by default."""
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()
+        gc.collect()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_a_module():
+    make_room_for_compiled_code()
+
+
+@pytest.fixture(autouse=True)
+def room_for_a_slow_test(request):
+    """Counting the maps would take longer than most other tests do."""
+    if request.node.get_closest_marker("slow"):
+        make_room_for_compiled_code()
 
 
 @pytest.fixture
