@@ -68,7 +68,7 @@ def passes_to_recover(solver, kappa, rank=2, **options):
 def test_preconditioning_removes_the_condition_number_and_bears_a_spare_rank(solver):
     easy, hard = (passes_to_recover(solver, kappa, precondition=True) for kappa in (1, 100))
     assert hard <= 3 * easy < 300
-    assert passes_to_recover(solver, 100, max_passes=1000) > 10 * hard
+    assert passes_to_recover(solver, 100) > 10 * hard
     assert passes_to_recover(solver, 10, rank=4, precondition=True) < 300
 
 
