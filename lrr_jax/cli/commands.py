@@ -2,7 +2,6 @@
 
 import warnings
 from argparse import Namespace
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -15,7 +14,6 @@ from ..data.grid import Options, counted, shown
 from ..data.long import load_entries, load_pairs
 from ..data.sources import name_of
 from ..data.writers import check_format, write_frame
-from ..model.features.fitted_priors import NAMES
 from .cache import keep_compiled_code
 from .clicks_fit import fit_and_rank
 from .completing import complete as complete
@@ -45,7 +43,7 @@ def fit(arguments: Namespace) -> None:
         arguments.entries, options_of(arguments), shows_progress(arguments)
     )
     say_read(arguments, arguments.entries, entries, notes, entries.shape)
-    features = read_features(arguments, entries.row_labels, entries.col_labels)
+    features = read_features(arguments, entries.row_labels, entries.col_labels, are_new=False)
     model = (fit_and_rank if arguments.implicit else fit_and_report)(entries, arguments, features)
     if arguments.output:
         model.save(arguments.output)
@@ -81,10 +79,10 @@ def predict(arguments: Namespace) -> None:
 
 def top(arguments: Namespace) -> None:
     # With new rows, the features of the rows are theirs.
-    model = _load(arguments, arguments.new, features=NAMES[1:] if arguments.new else NAMES)
+    model = _load(arguments, arguments.new, with_row_features=not arguments.new)
     if arguments.new:
         new = _read_like(model, arguments.new, arguments, Options(implicit=model.implicit))
-        features = read_features(arguments, new.row_labels, model.col_labels, NAMES[:1])
+        features = read_features(arguments, new.row_labels, None, are_new=True)
         model = model.fold_in(new, **features)
     rows = typed_labels(arguments.rows, model.row_labels, "row")
     allowed, excluded = (
@@ -125,14 +123,15 @@ def demo(arguments: Namespace) -> None:
     run(arguments.output)
 
 
-def _load(arguments: Namespace, *inputs: str | None, features: Sequence[str] = NAMES) -> "Model":
+def _load(arguments: Namespace, *inputs: str | None, with_row_features: bool = True) -> "Model":
     check_format(arguments.output, matrix=False)
     check_outputs(
         [arguments.output], [arguments.model, *filter(None, inputs), *feature_paths(arguments)]
     )
     model: Model = lrr.load(arguments.model)
     say(arguments, f"read {arguments.model}: {model!r}")
-    frames = read_features(arguments, model.row_labels, model.col_labels, features)
+    rows = model.row_labels if with_row_features else None
+    frames = read_features(arguments, rows, model.col_labels, are_new=True)
     return model.with_features(**frames) if frames else model
 
 

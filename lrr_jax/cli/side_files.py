@@ -1,7 +1,6 @@
 """The files of `--row-features` and `--col-features`."""
 
 from argparse import Namespace
-from collections.abc import Sequence
 
 import pandas as pd
 
@@ -18,12 +17,15 @@ def feature_paths(arguments: Namespace) -> list[str]:
 
 
 def read_features(
-    arguments: Namespace, rows: pd.Index, cols: pd.Index, names: Sequence[str] = NAMES
+    arguments: Namespace, rows: pd.Index | None, cols: pd.Index | None, *, are_new: bool
 ) -> dict[str, pd.DataFrame]:
-    """Those that were given, by the name of their argument, and indexed as these labels are."""
-    frames, are_new = {}, hasattr(arguments, "model")  # after the fit, that is what they are for
+    """Those that were given, by the name of their argument, and indexed as these labels are.
+
+    A side with no labels is skipped. After a fit, the features are of labels that `are_new`.
+    """
+    frames = {}
     for name, labels in zip(NAMES, (rows, cols), strict=True):
-        if name in names and (path := getattr(arguments, name, None)):
+        if labels is not None and (path := getattr(arguments, name, None)):
             frame, notes = load_features(path, Options(), as_text(labels), are_new=are_new)
             say(
                 arguments,
