@@ -133,10 +133,10 @@ svrg, preconditioned = partial(lrr.svrg, key), partial(lrr.gradient_descent, pre
 adam = partial(
     lrr.minimize, key, optimizer=optax.adam(1e-3), estimator=lrr.estimators.loopless_svrg()
 )
-# Processes only add the joining of their shares, so each pair runs in one of the two ways.
-cases = [(svrg, sampled), (adam, measured)]
+# Processes only add the joining of their shares, which depends on the operator and not the solver.
+cases = [(svrg, sampled), (preconditioned, sensed), (adam, measured)]
 if not several:
-    cases = [(preconditioned, sampled), (svrg, sensed), (preconditioned, sensed)]
+    cases = [(preconditioned, sampled), (svrg, sensed)]
 found = [(solver, build, run(solver, build(mine), mesh)) for solver, build in cases]
 for solver, build, ours in found[jax.process_index() :: jax.process_count()]:  # each its part
     assert_equal(ours, run(solver, build(slice(None)), None))

@@ -74,9 +74,8 @@ def test_new_keys_data_and_steps_do_not_trace_again():
 
 
 def test_all_zero_data_are_fitted_by_zero():
-    cells = case("completion").problem.operator
-    problem = lrr.completion(cells.rows, cells.cols, np.zeros(83), SHAPE)
-    for result in (lrr.svrg(KEY, problem, lrr.initialize(problem, 2)), lrr.solve(KEY, problem, 2)):
+    problem = lrr.completion([0, 1, 2], [0, 1, 1], np.zeros(3), (3, 2))
+    for result in (lrr.svrg(KEY, problem, lrr.initialize(problem, 1)), lrr.solve(KEY, problem, 1)):
         assert result.exact
         assert_array_equal(result.factors.matrix(), 0)
 
