@@ -99,7 +99,7 @@ def _statistical_sensing(axes: Axes, points: Points, trials: int) -> None:
     """The truths' norms differ with the size, so only the absolute errors can coincide."""
     _statistical("N / (r d')", "relative", axes, points, trials)
     low, high = axes.get_ylim()
-    axes.set_ylim(low / 1.6, high * 3)
+    axes.set_ylim(low / 2.5, high * 3)  # room for the legend and the inset
     inset = axes.inset_axes((0.66, 0.66, 0.32, 0.32))
     _errors(inset, points, "absolute")
     inset.set_ylabel("squared error", fontsize=8)
