@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from ..kernels.compiling import effort_for, jit_with, largest_size
 from ..kernels.precision import full_precision
+from ..kernels.program_cache import jit
 from ..problems.arithmetic import complex_dtype, dagger, ratio, square
 from ..problems.decompositions import safe_sqrt, svd, triangle
 from ..problems.factors import (
@@ -90,10 +91,10 @@ def _relative_error(estimate: Matrix, truth: Matrix) -> Float[Array, ""]:
 
 # Like the other two, it can be compiled ahead of time.
 for _stage in ("trace", "lower", "eval_shape"):
-    setattr(relative_error, _stage, getattr(jax.jit(relative_error), _stage))
+    setattr(relative_error, _stage, getattr(jit(relative_error), _stage))
 
 
-@jax.jit
+@jit
 @full_precision
 def mean_squared_error(estimate: Matrix, truth: Matrix) -> Float[Array, ""]:
     """The squared error of an entry, on average.
@@ -111,7 +112,7 @@ def mean_squared_error(estimate: Matrix, truth: Matrix) -> Float[Array, ""]:
     return (_error(estimate, truth) / math.sqrt(math.prod(_shape(truth)))) ** 2
 
 
-@jax.jit
+@jit
 @full_precision
 def distance(estimate: Factors, truth: Matrix) -> Float[Array, ""]:
     """d(Z, Z*) of Definition 4.1, where Z = [U; V].

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from ..kernels.precision import full_precision
+from ..kernels.program_cache import jit
 from ..problems.arithmetic import ratio, real
 from ..problems.checks import check_rank, positive
 from ..problems.factors import Factors, as_factors, largest_entry
@@ -46,7 +47,7 @@ def link_constants(link: Link, alpha: ArrayLike) -> LinkConstants:
     return LinkConstants(curvature.min(), curvature.max(), abs(hazard + hazard[::-1]).max())
 
 
-@jax.jit
+@jit
 @full_precision
 def spikiness(factors: Factors) -> Float[Array, ""]:
     """How far a matrix, factored or dense, is concentrated on a few entries.
@@ -62,7 +63,7 @@ def spikiness(factors: Factors) -> Float[Array, ""]:
     return ratio(math.sqrt(cells) * largest_entry(factors), frobenius(factors))
 
 
-@jax.jit
+@jit
 @full_precision
 def gradient_norm(problem: Problem, factors: Factors) -> Float[Array, ""]:
     """The quantity that Condition 4.5 bounds at the truth.

@@ -12,6 +12,7 @@ from jax.extend.core import ClosedJaxpr
 from jaxtyping import PRNGKeyArray
 
 from ..kernels.lapack import equations
+from ..kernels.program_cache import jit
 
 Call = Callable[[PRNGKeyArray, list[Any]], Any]  # a trial, given its key and the traced arguments
 
@@ -59,7 +60,7 @@ def trace(trial: Callable[..., Any], key: PRNGKeyArray, args: tuple[Any, ...]) -
     return None
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jit, static_argnums=(0,))
 def one_trial(call: Call, key: PRNGKeyArray, arrays: list[Any]) -> Any:
     return call(key, arrays)
 

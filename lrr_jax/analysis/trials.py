@@ -14,6 +14,7 @@ from jaxtyping import PRNGKeyArray
 from ..kernels import lapack, runtime
 from ..kernels.compiling import whole
 from ..kernels.fork import refuse_if_forked
+from ..kernels.program_cache import jit
 from ..problems.checks import check_key, owned, positive_integer
 from ..solvers.sharding import AnyMesh, flattened, sharded, spread_over
 from .trial_tracing import Call, Traced, one_trial, trace
@@ -100,7 +101,7 @@ def _grid_shape(
     return workers * rounds if equal_shares else -(-count // size), size
 
 
-@partial(jax.jit, static_argnums=(1, 2))
+@partial(jit, static_argnums=(1, 2))
 def _grid(key: PRNGKeyArray, count: int, shape: tuple[int, int]) -> PRNGKeyArray:
     """The trials' keys, a chunk to a row. The first ones come again to fill it up."""
     return jax.random.split(key, count)[jnp.arange(shape[0] * shape[1]).reshape(shape) % count]
@@ -110,7 +111,7 @@ def _joined(stacked: Any, count: int) -> Any:
     return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:count], stacked)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jit, static_argnums=(0,))
 def _chunk(call: Call, keys: PRNGKeyArray, arrays: list[Any]) -> Any:
     def trial(key: PRNGKeyArray) -> Any:
         return lapack.call_safely(partial(one_trial, call), key, arrays)
@@ -123,7 +124,7 @@ def _in_turn(call: Call, grid: PRNGKeyArray, arrays: list[Any]) -> Any:
     return jax.lax.map(lambda keys: _chunk(call, keys, arrays), grid)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@partial(jit, static_argnums=(0, 1, 2, 3))
 def _in_one_program(
     call: Call,
     count: int,
@@ -140,7 +141,7 @@ def _in_one_program(
     return jax.lax.platform_dependent(cpu=partial(run, on_cpu), default=partial(run, elsewhere))
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@partial(jit, static_argnums=(0, 1, 2, 3))
 def _on_devices(
     call: Call, count: int, shape: tuple[int, int], mesh: AnyMesh, key: PRNGKeyArray, arrays: Any
 ) -> Any:
@@ -171,6 +172,6 @@ def _uncompiled(trial: Callable[..., Any], keys: PRNGKeyArray, args: Any, size: 
     return _concatenated([run(keys[n : n + size]) for n in range(0, len(keys), size)], len(keys))
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(jit, static_argnums=(1,))
 def _concatenated(chunks: list[Any], count: int) -> Any:
     return jax.tree.map(lambda *parts: jnp.concatenate(parts)[:count], *chunks)

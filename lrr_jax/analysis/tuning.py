@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
 
 from ..kernels.precision import full_precision
+from ..kernels.program_cache import jit
 from ..problems.checks import check_key, numeric, positive_integer, require
 from ..problems.factors import Factors
 from ..problems.losses import as_pytree
@@ -108,7 +109,7 @@ def tune(
     return Tuning(candidates[int(scores.argmin())], candidates, scores)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(jit, static_argnums=(0, 1))
 @full_precision
 def _curves(
     solver: Callable[..., Result],

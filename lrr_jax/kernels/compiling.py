@@ -12,6 +12,7 @@ from jax.sharding import PartitionSpec
 from .dispatch import library
 from .fork import refuse_if_forked
 from .precision import full_precision
+from .program_cache import kept, signature
 from .rehearsal import run_stage
 from .runtime import is_tracing
 
@@ -71,25 +72,28 @@ def jit_with(effort: Callable[..., Effort], function: F, static_argnums: tuple[i
     Both it and `effort` get the positional arguments of each call.
     """
 
-    @full_precision
-    @functools.wraps(function)
-    def program(*args: Any) -> Any:
-        return function(*(x if i in static_argnums else whole(x) for i, x in enumerate(args)))
+    def by_effort() -> Callable[[Effort | None], jax.stages.Wrapped]:
+        """For one shape, which is traced once whatever the effort."""
 
-    jit = functools.partial(jax.jit, program, static_argnums=static_argnums)
-    nested = jit()
+        @full_precision
+        @functools.wraps(function)
+        def program(*args: Any) -> Any:
+            return function(*(x if i in static_argnums else whole(x) for i, x in enumerate(args)))
 
-    @functools.cache
-    def outermost(chosen: Effort) -> jax.stages.Wrapped:
-        """JAX takes options for the compiler only outside any transformation."""
-        return jit(compiler_options=compiler_options(chosen))
+        @functools.cache
+        def jitted(chosen: Effort | None) -> jax.stages.Wrapped:
+            options = None if chosen is None else compiler_options(chosen)
+            return jax.jit(program, static_argnums=static_argnums, compiler_options=options)
+
+        return jitted
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
         refuse_if_forked()
-        if is_tracing():
-            return nested(*args)
-        return run_stage(outermost(effort(*args)), *args)
+        jitted = kept(by_effort, signature(args, static_argnums), by_effort)
+        if is_tracing():  # JAX takes options for the compiler only outside any transformation
+            return jitted(None)(*args)
+        return run_stage(jitted(effort(*args)), *args)
 
     return cast(F, call)
 

@@ -117,6 +117,30 @@ void accumulate(Picked<T> to, Picked<T> from, const T* weight, int64_t first, in
   });
 }
 
+// The same where rows have very many entries. A float32 sum of a million terms keeps only two or
+// three digits, so a row's sum moves into a double whenever it has gathered a few hundred.
+constexpr int64_t kLongSum = 4096, kShortSum = 128;  // terms, as in portable.py
+template <typename T>
+void accumulate_long(Picked<T> to, Picked<T> from, const T* weight, int64_t first, int64_t last) {
+  std::vector<double> totals(to.height * to.width);
+  std::vector<int32_t> terms(to.height);
+  std::vector<bool> moved(to.height);
+  for (int64_t start = first; start < last; start += 2 * kShortSum) {
+    const int64_t end = std::min(last, start + 2 * kShortSum);
+    accumulate(to, from, weight, start, end);
+    for (int64_t e = start; e < end; ++e) {
+      const int64_t row = to.index[e];
+      if (!to.has(e) || ++terms[row] < kShortSum) continue;
+      T* const sum = to[e];
+      for (int64_t c = 0; c < to.width; ++c) totals[row * to.width + c] += std::exchange(sum[c], 0);
+      terms[row] = 0, moved[row] = true;
+    }
+  }
+  for (int64_t row = 0; row < to.height; ++row)
+    if (moved[row])  // the others may belong to another thread
+      for (int64_t c = row * to.width; c < (row + 1) * to.width; ++c) to.factor[c] += totals[c];
+}
+
 // The sizes alone decide how many parts are worth a copy of `height` rows.
 int64_t parts_for(int64_t n, int64_t height) {
   int64_t parts = 1;
@@ -147,7 +171,8 @@ ffi::Error Spread(ffi::ThreadPool pool, Indices rows, Indices cols, In weights, 
         result = sum.start(part, result);
       }
       const Picked<T> from{batch.item<Index>(cols, b), batch.item<T>(v, b), d2, k};
-      accumulate<T>({i, result, d1, k}, from, batch.item<T>(weights, b), first, last);
+      const auto add = sizeof(T) == 4 && n >= kLongSum * d1 ? accumulate_long<T> : accumulate<T>;
+      add({i, result, d1, k}, from, batch.item<T>(weights, b), first, last);
     });
     sum.finish(batch.item<T>(*out, 0));
   });

@@ -19,6 +19,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec, get_abstract_mesh
 
 from .precision import full_precision
+from .program_cache import jit
 
 Function = Callable[..., Sequence[Array]]  # from arrays to a sequence of arrays
 Mask = tuple[bool, ...]
@@ -89,14 +90,14 @@ def _result_types(*operands: Any, results: tuple[Type, ...], **_: Any) -> list[A
     return [operands[0].update(*result, weak_type=False, sharding=whole) for result in results]
 
 
-@partial(jax.jit, static_argnames=("variants", "results", "x64"))
-def _compiled(*arrays: Array, **params: Any) -> list[Array]:
-    return primitive.bind(*arrays, **params)
+@partial(jit, static_argnums=(0,))
+def _compiled(params: tuple[tuple[str, Any], ...], *arrays: Array) -> list[Array]:
+    return primitive.bind(*arrays, **dict(params))
 
 
 def _evaluate(*arrays: Array, **params: Any) -> list[Array]:
     with jax.disable_jit(False):
-        return _compiled(*arrays, **params)
+        return _compiled(tuple(params.items()), *arrays)
 
 
 @full_precision

@@ -19,6 +19,10 @@ FLATTENING = math.pi / 8  # variance v flattens the logistic curve by sqrt(1 + F
 CPU_CHUNK = 1 << 17  # about half of a core's cache
 ACCELERATOR_CHUNK = 1 << 26  # only a bound on memory
 _LANES = 8  # XLA scatters rows of whole vectors twice as fast as slightly shorter ones
+# A float32 sum of a million terms keeps only two or three digits. So where rows have on average
+# at least _LONG_SUM entries, each is summed in parts of about _SHORT_SUM terms.
+_LONG_SUM, _SHORT_SUM = 4096, 128
+_MOST_PARTIAL_SUMS = 1 << 24  # numbers in all parts together: a bound on memory
 
 
 def _gather(table: Array, index: Array) -> Array:
@@ -76,8 +80,20 @@ def spread(
         terms = weights[:, None] * _gather(table, cols)
         return total.at[rows].add(terms, mode="drop", wrap_negative_indices=False), None
 
-    zeros = jnp.zeros((size, table.shape[1]), v.dtype)
-    return _fold(step, zeros, (rows, cols, weights), chunk // table.shape[1])[0][:, :width]
+    parts = _parts(len(rows), size, table)
+    if parts > 1:
+        part = jnp.arange(len(rows), dtype=jnp.int32) // _SHORT_SUM % parts
+        rows = jnp.where((rows >= 0) & (rows < size), part * size + rows.astype(jnp.int32), -1)
+    zeros = jnp.zeros((parts * size, table.shape[1]), v.dtype)
+    sums, _ = _fold(step, zeros, (rows, cols, weights), chunk // table.shape[1])
+    return sums.reshape(parts, size, table.shape[1]).sum(0)[:, :width]
+
+
+def _parts(entries: int, size: int, table: Array) -> int:
+    """In how many parts `spread` takes the sum of each row."""
+    if table.dtype != jnp.float32 or not 0 < _LONG_SUM * size <= entries:
+        return 1
+    return max(1, min(entries // _SHORT_SUM, _MOST_PARTIAL_SUMS // max(1, table.shape[1])) // size)
 
 
 def moments(

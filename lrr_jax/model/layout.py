@@ -85,8 +85,9 @@ class Layout:
     problem: Problem
 
     def with_room(self, room: int) -> "Layout":
-        """The problem stays, unless the larger covariances call for single precision."""
-        sizes = Sizes.of(self.entries, room, self.sizes.binary, self.sizes.team)
+        """The padding stays, and so does the problem unless it now calls for single precision."""
+        dtype = Sizes.of(self.entries, room, self.sizes.binary, self.sizes.team).dtype
+        sizes = replace(self.sizes, room=room, dtype=dtype)
         if sizes.dtype == self.sizes.dtype:
             return replace(self, sizes=sizes)
         return lay_out(self.entries, self.scaling, sizes, self.col_slots)

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ from ..data.convert import to_entries
 from ..data.entries import Entries
 from ..kernels import unpack
 from ..kernels.fork import refuse_if_forked
+from ..kernels.program_cache import jit
 from ..problems.problem import Problem
 from ..solvers.variational.gaussians import ROWS, Gaussians
 from ..solvers.variational.likelihoods.choice import likelihood_of
@@ -106,7 +106,7 @@ def _prior(old: Estimate, guess: Gaussians | None, entries: Entries, height: int
     return Shifted(SharedGaussian(centre, unpack(guess.covariance).astype(dtype), ROWS), offsets)
 
 
-@jax.jit
+@jit
 def _rows(problem: Problem, noise: Array, prior: Prior, cols: Gaussians) -> Gaussians:
     counts = jnp.ones_like(noise)  # they serve only to refit the noise, which stays as it is
     return fold_in(problem, likelihood_of(problem, noise, counts), prior, cols)

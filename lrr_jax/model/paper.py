@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..kernels.precision import full_precision
+from ..kernels.program_cache import jit
 from ..problems.factors import Factors, inner
 from ..problems.losses import as_pytree
 from ..problems.problem import Problem
@@ -53,7 +54,7 @@ def refit_by_svrg(found: Found, options: Options) -> Found:
     return found._replace(estimate=estimate, status=status, iterations=iterations)
 
 
-@jax.jit
+@jit
 @full_precision
 def _remainder(
     problem: Problem, guide: Factors, noise: Float[Array, " d2"]

@@ -14,6 +14,7 @@ from jax.sharding import Mesh, PartitionSpec
 from .. import kernels
 from ..kernels import runtime
 from ..kernels.compiling import Effort, compiler_options
+from ..kernels.program_cache import copy_of, forget, kept, signature
 from ..problems.problem import Problem
 from ..solvers.sharding import AXIS
 from ..solvers.variational.first_state import begin
@@ -22,17 +23,14 @@ from ..solvers.variational.spectral_start import directions_shape
 from ..solvers.variational.sweep import repeat, sweep
 from .layout import Sizes
 
-_KEPT = 64  # pairs of compiled programs: memory against compiling again
-
 
 class Programs(NamedTuple):
     begin: Future[Callable[..., Posterior]]
     advance: Future[Callable[..., Posterior]]
 
-
-# The latest programs, by all that they depend on. Fits on several threads share them.
-_programs: dict[tuple[Sizes, runtime.Settings], Programs] = {}
-_programs_lock = threading.Lock()
+    @property
+    def are_compiled(self) -> bool:
+        return all(future.done() and not future.exception() for future in self)
 
 
 def advance(state: Posterior, problem: Problem, until: int, tolerance: float) -> Posterior:
@@ -48,11 +46,7 @@ def prepare(sizes: Sizes) -> Programs:
         return _ready(begin, advance)
     with sizes.scope():
         key = sizes, runtime.current_settings()
-    with _programs_lock:
-        _programs[key] = programs = _programs.pop(key, None) or _compile(*key)
-        if len(_programs) > _KEPT:
-            del _programs[next(iter(_programs))]
-    return programs
+    return kept(prepare, key, lambda: _compile(*key))
 
 
 @contextmanager
@@ -61,22 +55,24 @@ def forgetting_failures() -> Iterator[None]:
     try:
         yield
     except BaseException:
-        with _programs_lock:
-            for key, programs in list(_programs.items()):
-                if not all(future.done() and not future.exception() for future in programs):
-                    del _programs[key]
+        forget(prepare, lambda programs: not programs.are_compiled)
         raise
 
 
-def program(function: Callable[..., Any], sizes: Sizes) -> Any:
+def program(function: Callable[..., Any], sizes: Sizes) -> Callable[..., Any]:
     """`function`, compiled at its first call. On a mesh, each device has part of a `Problem`."""
-    return _jitted(function, sizes.team.mesh, _effort(has_long_loops=False), donated=())
+    return functools.partial(_run, function, sizes.team.mesh, _effort(has_long_loops=False))
 
 
-def sweeps_program(sizes: Sizes, *, always_optimised: bool = False) -> Any:
+def sweeps_program(sizes: Sizes, *, always_optimised: bool = False) -> Callable[..., Any]:
     """The same for `advance`, which overwrites the state that it is given."""
     effort = _effort(has_long_loops=always_optimised or not sizes.kernels_dominate)
-    return _jitted(advance, sizes.team.mesh, effort, donated=(0,))
+    return functools.partial(_run, advance, sizes.team.mesh, effort)
+
+
+def _run(function: Callable[..., Any], mesh: Mesh | None, effort: Effort, *args: Any) -> Any:
+    key = mesh, effort, signature(args)
+    return kept(function, key, lambda: _jitted(function, mesh, effort))(*args)
 
 
 def _effort(has_long_loops: bool) -> Effort:
@@ -84,10 +80,7 @@ def _effort(has_long_loops: bool) -> Effort:
     return Effort.FULL if has_long_loops or kernels.backend() != "native" else Effort.NONE
 
 
-@functools.lru_cache(_KEPT)
-def _jitted(
-    function: Callable[..., Any], mesh: Mesh | None, effort: Effort, donated: tuple[int, ...]
-) -> Any:
+def _jitted(function: Callable[..., Any], mesh: Mesh | None, effort: Effort) -> Any:
     def spec(argument: Any) -> Any:
         if not isinstance(argument, Problem):
             return PartitionSpec()
@@ -98,8 +91,8 @@ def _jitted(
         return jax.shard_map(function, mesh=mesh, **specs, check_vma=False)(*args)
 
     return jax.jit(
-        function if mesh is None else on_devices,
-        donate_argnums=donated,
+        copy_of(function) if mesh is None else on_devices,
+        donate_argnums=(0,) if function is advance else (),
         compiler_options=compiler_options(effort),
     )
 
@@ -120,7 +113,7 @@ def _compile(sizes: Sizes, settings: runtime.Settings) -> Programs:
 
     def operands_of_advance() -> tuple[Any, ...]:
         problem, directions = operands_of_begin()
-        return begin.eval_shape(problem, directions), problem, 1, 1.0
+        return jitted_begin.eval_shape(problem, directions), problem, 1, 1.0
 
     def compiled(jitted: Any, operands: Callable[[], tuple[Any, ...]]) -> Any:
         with runtime.applied(settings), sizes.scope():
@@ -128,10 +121,12 @@ def _compile(sizes: Sizes, settings: runtime.Settings) -> Programs:
                 lowered = jitted.lower(*operands())
             return lowered.compile()
 
+    jitted_begin = _jitted(begin, None, _effort(has_long_loops=False))
+    jitted_advance = _jitted(advance, None, _effort(has_long_loops=not sizes.kernels_dominate))
     pool, tracing = ThreadPoolExecutor(2), threading.Lock()
     programs = Programs(
-        pool.submit(compiled, program(begin, sizes), operands_of_begin),
-        pool.submit(compiled, sweeps_program(sizes), operands_of_advance),
+        pool.submit(compiled, jitted_begin, operands_of_begin),
+        pool.submit(compiled, jitted_advance, operands_of_advance),
     )
     pool.shutdown(wait=False)
     return programs

@@ -22,7 +22,8 @@ _HELD_OUT = 0.2
 def reconsidered(found: Found, options: Options) -> Found:
     """`found`, or a fit with fewer components if that is better."""
     is_settled = not found.rank or found.estimate.is_exact or found.layout.sizes.binary
-    if is_settled or found.iterations >= options.max_sweeps:
+    is_large = found.layout.entries.size > _MOST_ENTRIES
+    if is_settled or is_large or found.iterations >= options.max_sweeps:
         return found
     options = options._replace(max_sweeps=options.max_sweeps - found.iterations, progress=False)
     if _is_saturated(found):
@@ -47,8 +48,9 @@ def _has_heavy_tails(layout: Layout) -> bool:
 
     Columns in mixed units are a table, whose blend is tested on held-out cells anyway.
     """
-    if (count := layout.entries.size) > _MOST_ENTRIES or layout.scaling.mixed:
+    if layout.scaling.mixed:
         return False
+    count = layout.entries.size
     squares = layout.scaling.standardise(layout.entries, np.float64) ** 2
     second, fourth = layout.sizes.team.total(np.array([squares.sum(), squares @ squares])) / count
     return bool(fourth > _HEAVY_KURTOSIS * second**2)

@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from ..kernels.program_cache import jit
 from .arithmetic import conj, square
 from .checks import numeric, owned, require
 
@@ -169,7 +170,7 @@ _TAIL = -4.0
 _TERMS = {"float32": 10, "float64": 32}  # of the fraction, for full precision at -4
 
 
-@jax.jit
+@jit
 def _body(x: Array) -> tuple[Array, Array]:
     """log Phi and the hazard, right of the tail."""
     x = jnp.maximum(x, _TAIL)
@@ -178,7 +179,7 @@ def _body(x: Array) -> tuple[Array, Array]:
     return log_cdf, jnp.exp(-(x**2) / 2 - log_cdf) / math.sqrt(2 * math.pi)
 
 
-@jax.jit
+@jit
 def _tail_excess(x: Array) -> Array:
     """The hazard plus x, in the tail."""
     t = -jnp.minimum(x, _TAIL)

@@ -10,6 +10,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from ..kernels.program_cache import jit
 from .arithmetic import square
 from .checks import check_shape, numeric, private_copies, require
 from .link_check import checked_link
@@ -141,7 +142,7 @@ def one_bit(
     return dataclasses.replace(problem, valid=problem.valid & valid)
 
 
-@partial(jax.jit, static_argnums=2)
+@partial(jit, static_argnums=(2,))
 def _mean_square(rows: jax.Array, weights: Any, dtype: np.dtype) -> jax.Array:
     """A row at a time, which makes no copy of all."""
     squares = jax.lax.map(lambda row: jnp.mean(square(row.astype(dtype))), rows)

@@ -12,6 +12,7 @@ from jax.experimental import checkify
 from jaxtyping import Array
 
 from ..kernels.precision import full_precision
+from ..kernels.program_cache import jit
 from .arithmetic import ratio, square
 from .checks import require
 from .factors import Factors
@@ -64,7 +65,7 @@ def probed(operator: Measurements, seen: Array, dtype: np.dtype) -> tuple[Measur
     return dataclasses.replace(operator, row_gains=found.row_gains), valid
 
 
-@partial(jax.jit, static_argnums=2)
+@partial(jit, static_argnums=(2,))
 @full_precision
 def _probe(operator: Measurements, seen: Array, dtype: np.dtype) -> _Findings:
     factor_key, probe_key = jax.random.split(jax.random.key(0))

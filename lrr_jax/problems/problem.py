@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
 from ..kernels.precision import full_precision
+from ..kernels.program_cache import jit
 from . import losses
 from .arithmetic import complex_dtype, dot, real, square
 from .checks import described
@@ -266,7 +267,7 @@ class Problem:
         return self.factor_gradient(product, factors)
 
 
-@partial(jax.jit, static_argnums=0)  # so that a long loss is traced once, and not at every use
+@partial(jit, static_argnums=(0,))  # so that a long loss is traced once, and not at every use
 def _elementwise(
     derivative: Callable[[Loss, Array, Array], Array], loss: Loss, predictions: Array, values: Array
 ) -> Array:
@@ -276,7 +277,7 @@ def _elementwise(
     return function(predictions, values)
 
 
-@jax.jit
+@jit
 @full_precision
 def loss(problem: Problem, factors: Factors) -> Float[Array, ""]:
     """The sample loss.
@@ -296,7 +297,7 @@ def loss(problem: Problem, factors: Factors) -> Float[Array, ""]:
     return problem.value(problem.operator.measure(factors))
 
 
-@jax.jit
+@jit
 @full_precision
 def objective(problem: Problem, factors: Factors) -> Float[Array, ""]:
     """The objective that Algorithm 1 minimises.

@@ -15,6 +15,7 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from ..kernels.compiling import whole
 from ..kernels.fork import refuse_if_forked
 from ..kernels.precision import full_precision
+from ..kernels.program_cache import jit
 from ..kernels.runtime import is_tracing
 from ..problems.problem import Problem
 
@@ -133,7 +134,7 @@ def _sizes(problem: Problem, mesh: Mesh) -> np.ndarray:
     return sizes
 
 
-@partial(jax.jit, static_argnums=(2, 3, 4))
+@partial(jit, static_argnums=(2, 3, 4))
 def _split(problem: Problem, first: int, devices: int, length: int, axes: Any) -> Problem:
     """One padded problem for each device, stacked."""
     problem = whole(problem)
@@ -146,7 +147,7 @@ def _split(problem: Problem, first: int, devices: int, length: int, axes: Any) -
     return jax.vmap(share)(length * jnp.arange(devices, dtype=jnp.int32))
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@partial(jit, static_argnums=(0, 1, 2))
 @full_precision
 def _together(
     solver: Callable[..., T],

@@ -172,8 +172,11 @@ class TableModel(Model):
         if is_matrix and not self._table.indicators:
             return super()._best(rows, seen, is_open, k)
         has_score = np.array([has_mean(self._table, j) for j in range(self.shape[1])])
-        scores = [(slice(None), self._predictions.mean[rows])]
-        return best_in_blocks(scores, seen, is_open & has_score, k)
+        # `seen` lists the design's columns, of which the table lacks the indicators.
+        is_gap = np.isnan(self._table.cells[rows]) | (rows < 0)[:, None]
+        scores = [(slice(None), np.where(is_gap, self._predictions.mean[rows], -np.inf))]
+        nothing = Seen(np.zeros_like(seen.spans), seen.cols)
+        return best_in_blocks(scores, nothing, is_open & has_score, k)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         numbers, members = Numbers(), dict[str, bytes]()

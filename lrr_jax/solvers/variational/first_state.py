@@ -1,6 +1,5 @@
 """The state before the first sweep: the biases, and the leading components of what they leave."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -21,7 +20,6 @@ from .spectral_start import components
 _BIAS_MARGIN = 1 / 4  # of the variance, added to that of the biases, so that they are free to move
 
 
-@jax.jit
 @full_precision
 def begin(problem: Problem, directions: Float[Array, "d2 directions"]) -> Posterior:
     """Start with the likelihood that the loss stands for."""

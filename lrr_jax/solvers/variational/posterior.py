@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from ...kernels.program_cache import jit
 from ...problems.factors import Factors
 from ..result import status_names
 from .gaussians import BIASES
@@ -49,7 +49,7 @@ class Posterior(NamedTuple):
         return f"Posterior: {status_names(self.status)}; sweeps {self.sweeps}"
 
 
-@jax.jit
+@jit
 def _in_units(means: Factors, unit: Array) -> Factors:
     """The 1 stays, a bias takes the whole unit, and the two sides share it among the factors."""
     unit = unit[..., None, None]  # after any axes of trials

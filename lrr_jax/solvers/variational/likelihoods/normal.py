@@ -15,6 +15,7 @@ from .likelihood import RESOLUTION, ColumnUpdate, Likelihood, Sites
 
 _FIRST_NOISE = 0.1  # of the variance; starting low keeps weak components from being pruned early
 _AT_THE_FLOOR = 2  # noise within this factor of the floor counts as none
+_CLEAR_OF_THE_FLOOR = 20  # from this factor on, rounding hardly moves a noise level
 _LEAST_DISPERSION = 1e-6  # of the columns' noise levels: in effect they share one
 _MOST_DISPERSION = 1  # leaves the common level the weight of two observations
 
@@ -46,10 +47,18 @@ class Normal(Likelihood):
         """The message already holds the sums in E (y - u'v)^2 = y^2 - 2 y E[u'v] + E[(u'v)^2]."""
         cols, counts = update.after.gaussians, update.after.counts
         errors = self.squares - self.noise * update.message.explained(cols)
-        errors = jnp.maximum(errors, self.floor * counts)
+        errors = jnp.maximum(errors, self._least_noise(errors.sum() / counts.sum()) * counts)
         noise = jnp.where(update.is_first, self.noise, self._pooled(errors, counts))
         loss = (errors / noise + counts * jnp.log(noise)).sum() / 2
         return replace(self, noise=noise), loss + update.after.divergence
+
+    def _least_noise(self, common: Array) -> Array:
+        """The floor of a column's noise, which only all columns together may take to rounding.
+
+        A column that others determine, such as a total, would get there alone. Its rounding errors
+        would then swamp the evidence, and its precision that of the other columns in each row.
+        """
+        return jnp.clip(common, self.floor, _CLEAR_OF_THE_FLOOR * self.floor)
 
     def _pooled(self, errors: Array, counts: Array) -> Array:
         return pooled_noise(errors, counts)

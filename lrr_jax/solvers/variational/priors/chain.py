@@ -18,6 +18,7 @@ from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float, Int
 
 from .... import kernels
+from ....kernels.program_cache import jit
 from ..gaussians import Gaussians, Readings
 from .residuals import Residuals
 
@@ -85,7 +86,7 @@ class Chain:
     def means(self) -> Float[Array, "n d"]:
         return self.levels[None] + self.seasons[self.phases]
 
-    @jax.jit  # so that it is traced once for the sweeps and the cells
+    @jit  # so that it is traced once for the sweeps and the cells
     def condition(self, message: Readings) -> tuple[Gaussians, Smoothed]:
         """Each step's factors. Their covariance is the square of one draw, and so is unbiased."""
         seen, factorised = message.seen, self.preconditioner(message.seen)

@@ -60,11 +60,11 @@ class SharedGaussian:
         """The mean and covariance of the observed vectors, their own uncertainty included."""
         seen = (counts > 0).astype(counts.dtype)
         share = seen / seen.sum()
-        mean = share @ gaussians.mean
-        centred = gaussians.mean - mean[None]
-        scatter = (centred * share[:, None]).T @ centred
-        scatter = scatter if more_scatter is None else scatter + more_scatter / seen.sum()
-        covariance = scatter + kernels.unpack(share @ gaussians.covariance)
+        mean = _weighted_sum(share, gaussians.mean)
+        centred = gaussians._replace(mean=gaussians.mean - mean[None])
+        packed = _weighted_sum(share, centred.moments)[: gaussians.covariance.shape[1]]
+        covariance = kernels.unpack(packed)
+        covariance = covariance if more_scatter is None else covariance + more_scatter / seen.sum()
 
         identity = np.eye(len(mean), dtype=share.dtype)
         one, free = identity[self.axis], 1 - identity[self.axis]
@@ -78,6 +78,15 @@ class SharedGaussian:
     def _natural(self) -> _Natural:
         packed = kernels.pack(self.covariance)
         return _Natural(*kernels.invert(jnp.zeros_like(packed)[None], packed, self.mean[None]))
+
+
+def _weighted_sum(weights: Float[Array, " d"], vectors: Float[Array, "d k"]) -> Float[Array, " k"]:
+    """`weights @ vectors`, with a rounding error that does not grow with d.
+
+    That of XLA's product does, and would soon exceed the variance along a pruned direction.
+    """
+    each = jnp.arange(len(weights), dtype=jnp.int32)
+    return kernels.spread(jnp.zeros_like(each), each, weights, vectors, 1)[0]
 
 
 class Shifted(NamedTuple):

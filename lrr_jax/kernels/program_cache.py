@@ -1,0 +1,119 @@
+"""A bound on the compiled programs that the library keeps.
+
+JAX keeps a function's programs, one for each shape, for as long as the function lives. Each holds
+memory and up to several hundred memory maps, and XLA aborts when the process runs out of maps. So
+here each shape gets its own copy of the function, and dropping that copy frees its programs.
+"""
+
+import functools
+import gc
+import itertools
+import threading
+from collections.abc import Callable, Hashable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import jax
+
+F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
+
+SHAPES_KEPT = 48  # of each function: memory against compiling again
+_SPARE_MAPS = 8192  # with fewer left, programs go early; one fit or solve takes under 1,500
+_ALWAYS_KEPT = 12  # the latest programs, among which the running call may take turns
+_DROPS_A_CLEARING = 64  # programs dropped between two clearings of JAX's own traces
+
+# By function and signature, with the one that was used last at the end.
+_kept: dict[tuple[Hashable, Hashable], Any] = {}
+_lock = threading.RLock()
+_drops = itertools.count(1)
+
+
+def jit(function: F, static_argnums: tuple[int, ...] = ()) -> F:
+    """`jax.jit(function)`, which keeps the programs of its latest shapes only."""
+
+    def make() -> Any:
+        return jax.jit(copy_of(function), static_argnums=static_argnums)
+
+    def jitted(*args: Any, **kwargs: Any) -> Any:
+        return kept(function, signature(args, static_argnums, kwargs), make)
+
+    def stage(name: str) -> Callable[..., Any]:
+        return lambda *args, **kwargs: getattr(jitted(*args, **kwargs), name)(*args, **kwargs)
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        return jitted(*args, **kwargs)(*args, **kwargs)
+
+    vars(call).update({name: stage(name) for name in ("trace", "lower", "eval_shape")})
+    return cast(F, call)
+
+
+def copy_of(function: F) -> F:
+    """A function that does the same, and that JAX's caches take for another one."""
+
+    @functools.wraps(function)
+    def copy(*args: Any, **kwargs: Any) -> Any:
+        return function(*args, **kwargs)
+
+    return cast(F, copy)
+
+
+def signature(
+    args: tuple[Any, ...], static_argnums: tuple[int, ...] = (), kwargs: Any = None
+) -> Hashable:
+    """What can vary without end between calls. JAX itself tells dtypes and settings apart."""
+    traced = [x for i, x in enumerate(args) if i not in static_argnums]
+    leaves, structure = jax.tree.flatten((traced, kwargs))
+    shapes = tuple([getattr(x, "shape", ()) for x in leaves])
+    return tuple([args[i] for i in static_argnums]), structure, shapes
+
+
+def kept(function: Hashable, signature: Hashable, make: Callable[[], T]) -> T:
+    """What `make` gave for this function and signature; it is called if that is no longer kept."""
+    key = function, signature
+    with _lock:
+        if (found := _kept.pop(key, None)) is None:
+            _make_room(function)
+            found = make()
+        _kept[key] = found
+    return cast(T, found)
+
+
+def forget(function: Hashable, is_unwanted: Callable[[Any], bool]) -> None:
+    with _lock:
+        for key in [key for key, x in _kept.items() if key[0] == function and is_unwanted(x)]:
+            del _kept[key]
+
+
+def _make_room(function: Hashable) -> None:
+    own = [key for key in _kept if key[0] == function]
+    if len(own) >= SHAPES_KEPT:
+        del _kept[own[0]]
+        if next(_drops) % _DROPS_A_CLEARING == 0:
+            _clear_traces_of_jax()
+    if len(_kept) > _ALWAYS_KEPT and _maps_left() < _SPARE_MAPS:
+        for key in list(_kept)[: -max(_ALWAYS_KEPT, len(_kept) // 2)]:
+            del _kept[key]
+        gc.collect()
+
+
+def _clear_traces_of_jax() -> None:
+    """`jnp.sum` and the like keep a trace for every shape, some megabytes for each of our programs.
+
+    `jax.clear_caches()` would drop them too, but with them all of the user's compiled programs.
+    """
+    jitted = type(jax.jit(copy_of))
+    for x in gc.get_objects():
+        if type(x) is jitted and (getattr(x, "__module__", None) or "").startswith("jax."):
+            x.clear_cache()
+    gc.collect()
+
+
+def _maps_left() -> float:
+    """Only Linux has this limit."""
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_bytes())
+        return limit - Path("/proc/self/maps").read_bytes().count(b"\n")
+    except OSError:
+        return float("inf")
