@@ -1,5 +1,6 @@
 """`lrr.fit` as a scikit-learn imputer."""
 
+import math
 from collections.abc import Mapping
 from numbers import Integral
 from typing import Any, Literal, Self
@@ -20,9 +21,14 @@ except ImportError as error:
 
 from .data.convert import unmasked
 from .data.entries import Entries
-from .data.frames import as_frame, holds_numbers
+from .data.frames import as_frame, holds_numbers, with_fills
+from .data.grid import listed
+from .data.notices import warn
 from .model.fitting import fit
+from .model.low_rank import check_size
 from .model.model import Model
+from .model.tables.kinds import KEPT, given_kinds
+from .problems.checks import one_of
 from .solvers.variational.inference import MAX_SWEEPS, TOLERANCE
 
 __all__ = ["LowRankImputer"]
@@ -37,6 +43,9 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         ordered: The same, but by default rows are independent, so that none leaks across a split.
         means: Fill whole numbers and yes/no answers with their means too.
         random_state: The seed of `lrr.fit`; or a `RandomState` or None, from which one is drawn.
+        unstored: Whether the cells that a sparse matrix does not store are `"zeros"`, as elsewhere
+            in scikit-learn, or `"gaps"`, as in `lrr.fit`. By default they are zeros if the training
+            data mark their gaps with NaN, and otherwise gaps, with a warning.
 
     Attributes:
         model_: The fitted `lrr.Model`.
@@ -61,6 +70,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         max_sweeps: int = MAX_SWEEPS,
         tolerance: float = TOLERANCE,
         random_state: int | np.random.RandomState | None = 0,
+        unstored: Literal["auto", "zeros", "gaps"] = "auto",
     ) -> None:
         self.rank = rank
         self.units = units
@@ -74,15 +84,17 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.max_sweeps = max_sweeps
         self.tolerance = tolerance
         self.random_state = random_state
+        self.unstored = unstored
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle of version 0.1.0 lacks the later parameters."""
+        """An older pickle lacks the later parameters."""
         super().__setstate__(LowRankImputer().get_params() | state)
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the columns from `X`, ignore `y`, and return the imputer."""
         options = self.get_params(deep=False)
         del options["means"]
+        one_of("unstored", options.pop("unstored"), "auto", "zeros", "gaps")
         seed = options.pop("random_state")
         if not isinstance(seed, Integral):
             seed = check_random_state(seed).randint(2**31 - 1)
@@ -102,6 +114,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return self._as_wanted(self.fit(X).model_.complete(means=self.means))
 
     def _checked(self, X: Any, reset: bool) -> Any:
+        if reset:
+            vars(self).pop("_trained_with_nan", None)
         if isinstance(X, Entries) or _is_triples(X):
             return X
         if (frame := as_frame(X)) is not None:
@@ -113,10 +127,44 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         options: dict[str, Any] = {"dtype": [np.float64, np.float32], "accept_sparse": True}
         if scipy.sparse.issparse(X):
             X = X.tocoo() if X.format in ("dok", "lil") else X  # which it cannot check
-        return validate_data(self, X, reset=reset, ensure_all_finite="allow-nan", **options)
+        X = validate_data(self, X, reset=reset, ensure_all_finite="allow-nan", **options)
+        return self._with_zeros(X, reset) if scipy.sparse.issparse(X) else X
+
+    def _with_zeros(self, X: Any, is_training: bool) -> Any:
+        """The sparse `X` as an array if its unstored cells are zeros, and otherwise as it is."""
+        has_nan = bool(np.isnan(X.tocoo().data).any())
+        if is_training:
+            self._trained_with_nan = has_nan
+        marks_gaps = has_nan or getattr(self, "_trained_with_nan", False)
+        if self.unstored == "zeros" or (self.unstored == "auto" and marks_gaps):
+            check_size(*X.shape)
+            return X.toarray()
+        if self.unstored == "auto" and X.nnz < math.prod(X.shape):
+            warn(
+                "the sparse matrix holds no NaN, so the cells that it does not store are filled as "
+                'gaps; pass unstored="zeros" if they are zeros, or unstored="gaps" if this is right'
+            )
+        return X
+
+    def _without_gaps(self, filled: Any) -> Any:
+        """The model keeps ids, names and dates as they are, but the next step can take no NaN."""
+        if not isinstance(filled, pd.DataFrame):
+            return filled
+        asked = [j for j, kind in given_kinds(self.kinds, filled.columns).items() if kind == KEPT]
+        if not len(left := np.setdiff1d(np.flatnonzero(filled.isna().any()), asked)):
+            return filled
+        warn(
+            f"{listed(map(repr, filled.columns[left]))} looked like ids, names, dates or free text, "
+            "so gaps there get the median or the commonest value; see `kinds`"
+        )
+        training = self.model_.complete()
+        for j in left.tolist():
+            filled.isetitem(j, _with_usual_value(filled.iloc[:, j], training.iloc[:, j]))
+        return filled
 
     def _as_wanted(self, filled: Any) -> Any:
         """An array of floats, unless `set_output` asks for a frame or only a frame will do."""
+        filled = self._without_gaps(filled)
         chosen = getattr(self, "_sklearn_output_config", {})
         wants_array = chosen.get("transform", get_config()["transform_output"]) == "default"
         if not (wants_array and isinstance(filled, pd.DataFrame)):
@@ -132,6 +180,23 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _with_usual_value(column: pd.Series, training: pd.Series) -> pd.Series:
+    """`column` with the median or the commonest value of `training` in its gaps."""
+    if (known := training.dropna()).empty:
+        raise ValueError(
+            f"column {column.name!r} has no value in the training data to fill it with"
+        )
+    if known.dtype.kind in "iufmM":
+        usual = known.sort_values().iloc[len(known) // 2]
+    else:
+        usual = known.iloc[(words := known.astype(str)).map(words.value_counts()).argmax()]
+    gaps, fills = column.isna().to_numpy(), np.empty(column.isna().sum(), object)
+    fills.fill(usual)
+    if holds_numbers(known) and column.dtype != object:
+        return with_fills(column, gaps, fills.astype(float))
+    return with_fills(column.astype(object) if gaps.all() else column, gaps, fills)
 
 
 def _is_triples(X: Any) -> bool:

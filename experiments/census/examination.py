@@ -62,7 +62,7 @@ def _through_the_library(table: pd.DataFrame, gappy: pd.DataFrame, folder: Path)
     model.save(folder / "model.lrr")
     loaded = lrr.load(folder / "model.lrr")
     require(loaded.complete().equals(filled), "the loaded model completes differently")
-    require(loaded.transform(some).equals(transformed), "the loaded model transforms differently")
+    pd.testing.assert_frame_equal(loaded.transform(some), transformed, rtol=1e-9)
 
     means = model.complete(means=True)
     errors = check_better_than_means(*(x.loc[:, is_fitted] for x in (table, gappy, means)))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.frames import holds_numbers
 from ..data.grid import counted
 from ..model.series.holding import like_the_gaps
 
@@ -47,8 +48,9 @@ def column_report(
         name, kind = " ".join(kinds.index[j].split()), kinds.iloc[j]
         name = name if len(name) <= _NAME_LENGTH else name[: _NAME_LENGTH - 3] + "..."
         truth, guess = (x.iloc[hidden[:, j], j] for x in (frame, trial))
-        simple = _simple_fill(kind, training.iloc[:, j], hidden[:, j], order)
-        errors = _errors(kind, truth, guess, *simple)
+        has_levels = kind in _LEVELS or not holds_numbers(frame.iloc[:, j])
+        simple = _simple_fill(has_levels, training.iloc[:, j], hidden[:, j], order)
+        errors = _errors(has_levels, truth, guess, *simple)
         lines.append((name, kind, f"{filled[j]:,}", *errors))
     widths = [max(map(len, cells)) for cells in zip(*lines, strict=True)]
     text = [
@@ -64,17 +66,17 @@ def column_report(
 
 
 def _simple_fill(
-    kind: str, column: pd.Series, hidden: np.ndarray, order: np.ndarray | None
+    has_levels: bool, column: pd.Series, hidden: np.ndarray, order: np.ndarray | None
 ) -> tuple[Any, str]:
     """That of the hidden cells, and its name."""
     if not hidden.any():
         return None, ""
-    if order is None and kind in _LEVELS:
+    if order is None and has_levels:
         return column.mode().iloc[0], "the commonest value"
     if order is None:
         return column.astype(float).mean(), "the mean"
     series = column.reset_index(drop=True).iloc[order]
-    if kind in _LEVELS:
+    if has_levels:
         filled, name = series.ffill().bfill().astype(object), "the value before"
     else:
         filled, name = series.astype(float).interpolate(limit_direction="both"), "a straight line"
@@ -82,11 +84,11 @@ def _simple_fill(
 
 
 def _errors(
-    kind: str, truth: pd.Series, guess: pd.Series, plain: Any, name: str
+    has_levels: bool, truth: pd.Series, guess: pd.Series, plain: Any, name: str
 ) -> tuple[str, str, str]:
     if truth.empty:
         return "", "", "too few values to test"
-    if kind in _LEVELS:
+    if has_levels:
         values, guesses = truth.to_numpy(object), guess.to_numpy(object)
         ours, simple = (np.mean(values != x) for x in (guesses, plain))
         return f"{ours:.1%}", f"{simple:.1%}", f"wrong; simple is {name}"

@@ -79,13 +79,22 @@ class Head:
             elif self.is_plain_header(i + 1) and not names_labels(self.word(i, 0)):
                 continue  # a title that happens to have as many cells as the table
             elif self.is_header(i):
-                if self.filled(i) >= self.filled(i + 1) or not self.is_header(i + 1):
+                if not self.is_above_fuller_header(i):
                     return i, True
             elif not self.may_be_title(i):
                 break
             elif self.is_title(i):
                 title = i + 1
         return title, last == 0 and self.is_lone_header()
+
+    def is_above_fuller_header(self, i: int) -> bool:
+        """Whether only titles, such as the lines of a legend, lie between this and a fuller one."""
+        for k in range(i + 1, min(len(self.codes), _TITLE_RECORDS + 1)):
+            if self.filled(k) > self.filled(i):
+                return self.is_header(k)
+            if not self.may_be_title(k) or self.filled(i) >= self.width - 1:
+                break
+        return False
 
     def is_title(self, i: int) -> bool:
         return not self.fits[i].any() and (

@@ -2,16 +2,23 @@
 
 import warnings
 from collections.abc import Iterator
+from datetime import tzinfo
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from pandas.tseries.api import guess_datetime_format
+
+from .notices import warn
 
 DAY = 86_400.0  # seconds
 DATE = r"(\d{1,4}([-/.])\w{1,3}\2\d{1,4}([ T].*)?|\d{4}-\d\d)"
 _TIME_OF_DAY = r"(\d\d?)[:.](\d\d)(?:[:.](\d\d))? ?([aApP][mM])?"
-_OFFSET = r"(?<=:\d\d)(\.\d+)? ?(Z|[+-]\d\d:?\d\d)$"
+# What follows the time of day: an offset, a name such as CEST or Europe/Berlin, or both.
+_ZONE = r"(?<=:\d\d)((?:\.\d+)?(?: ?[AaPp][Mm]\b)?) ?(Z|[A-Z]{3,5}|[A-Z]\w+/[\w/]+)? ?([+-]\d\d(:?\d\d)?)?$"
+_DAY_OR_MONTH_FIRST = r"(\S+:\S+ )?\d\d?[-/.]\d\d?[-/.].*"
 _LEAST_READ = 0.5  # the share of the rows that must have a time
 _SAMPLE = 20  # values that show what a column of text holds
 _ABOUT_A_STEP = 0.25  # months differ in length by less than this share
@@ -30,6 +37,8 @@ class Times(NamedTuple):
 
     instants: np.ndarray
     wall: np.ndarray  # on the local clock, which people and traffic keep to
+    zone: tzinfo | None = None  # of that clock, if the times came with its rules
+    are_zoned: bool = False  # if not, the instants are only the local clock's
 
 
 def sources(labels: pd.Index, frame: pd.DataFrame | None) -> Iterator[Source]:
@@ -41,7 +50,7 @@ def sources(labels: pd.Index, frame: pd.DataFrame | None) -> Iterator[Source]:
     places = {j: x for j in positions if not types.is_numeric_dtype(x := _place(labels, frame, j))}
     hours = next((j for j, x in places.items() if _all_match(x, _TIME_OF_DAY)), None)
     for j, values in places.items():
-        orders = [False, True] if _all_match(values, r"\d\d?[-/.]\d\d?[-/.].*") else [False]
+        orders = [False, True] if _all_match(values, _DAY_OR_MONTH_FIRST) else [False]
         found = {x: _times(values, x) for x in orders}
         day_first = min(orders, key=lambda x: _irregularity(found[x].instants))
         instants = found[day_first].instants
@@ -60,7 +69,28 @@ def read_times(labels: pd.Index, frame: pd.DataFrame | None, source: Source) -> 
     half = parts[3].astype(object).fillna("").astype(str).str.lower().to_numpy()
     hour = np.where(half == "", hour, hour % 12 + 12 * (half == "pm"))
     seconds = 3600 * hour + 60 * minute + np.nan_to_num(second)
-    return Times(times.instants + seconds, times.wall + seconds)
+    return times._replace(instants=times.instants + seconds, wall=times.wall + seconds)
+
+
+def on_clock_of(known: Times, new: Times) -> Times:
+    """The `new` times with the local clock of the `known` ones, whichever zone they came in."""
+    if not known.are_zoned:
+        if new.are_zoned:
+            warn("the new times have a zone and the fitted ones had none; their own clock is used")
+        return Times(new.wall, new.wall)
+    if not new.are_zoned:
+        return Times(new.wall - _offsets(known, new.wall - _offsets(known, new.wall)), new.wall)
+    return Times(new.instants, new.instants + _offsets(known, new.instants))
+
+
+def _offsets(known: Times, instants: np.ndarray) -> np.ndarray:
+    """How far the known clock is ahead of UTC: by its zone, or else as at the last time before."""
+    if known.zone:
+        dates = pd.to_datetime(np.floor(instants), unit="s", utc=True)
+        return _seconds(dates.tz_convert(known.zone)) - _seconds(dates)
+    order = np.argsort(known.instants)[: np.count_nonzero(~np.isnan(known.instants))]
+    before = np.searchsorted(known.instants[order], instants, side="right") - 1
+    return (known.wall - known.instants)[order[np.maximum(before, 0)]]
 
 
 def usual_step(instants: np.ndarray) -> float | None:
@@ -93,11 +123,13 @@ def _place(labels: pd.Index, frame: pd.DataFrame | None, j: int) -> pd.Series:
 def _all_match(values: pd.Series, pattern: str) -> bool:
     some = values.dropna().head(_SAMPLE)
     is_text = types.infer_dtype(some.astype(object)) in ("string", "time")
-    return is_text and bool(some.astype(str).str.strip().str.fullmatch(pattern).all())
+    some = _as_text(some).dropna() if is_text else some
+    return is_text and len(some) > 0 and bool(some.str.fullmatch(pattern).all())
 
 
 def _times(values: pd.Series, day_first: bool) -> Times:
     kind = types.infer_dtype(values.dropna().head(_SAMPLE).astype(object))
+    zone, are_zoned = None, False
     if kind == "period":
         instants = wall = pd.PeriodIndex(values).to_timestamp()
     elif kind == "timedelta":
@@ -105,27 +137,54 @@ def _times(values: pd.Series, day_first: bool) -> Times:
     elif kind in ("datetime", "date"):
         instants = wall = pd.DatetimeIndex(pd.to_datetime(values, errors="coerce", utc=True))
         if zone := getattr(values.dropna().iloc[0], "tzinfo", None):
-            wall = instants.tz_convert(zone)
-    elif _all_match(values, DATE):
-        text = values.astype("string").str.strip()
-        instants, wall = (_parsed(x, day_first) for x in (text, _without_offset(text)))
+            wall, are_zoned = instants.tz_convert(zone), True
+    elif kind == "string" and _spells_times(text := _as_text(values)):
+        # The offset of GMT+0100 counts as in ISO 8601; pandas would follow POSIX, and negate it.
+        with_zones = text.str.replace(r"(?:GMT|UTC)(?=[+-]\d)", "", regex=True)
+        instants, local = _parsed(with_zones, day_first), text.str.replace(_ZONE, r"\1", regex=True)
+        are_zoned = not local.equals(text)
+        wall = _parsed(local, day_first) if are_zoned else instants
+        if instants.count() < wall.count():  # a name such as CST stands for several zones
+            instants, are_zoned = wall, False
     else:
-        return Times(*np.full((2, len(values)), np.nan))
-    return Times(_seconds(instants), _seconds(wall))
+        return Times(np.full(len(values), np.nan), np.full(len(values), np.nan))
+    return Times(_seconds(instants), _seconds(wall), zone, are_zoned)
 
 
-def _without_offset(text: pd.Series) -> pd.Series:
-    return text.astype(object).str.replace(_OFFSET, r"\1", regex=True)
+def _as_text(values: pd.Series) -> pd.Series:
+    """As objects, for Python's regular expressions, and with NaN for blanks."""
+    text = values.astype("string").str.strip().astype(object)
+    return text.where(text.fillna("") != "")
 
 
-def _parsed(text: pd.Series, day_first: bool) -> pd.DatetimeIndex:
-    is_iso = _all_match(text, r"\d{4}-\d\d\b.*")
+def _spells_times(text: pd.Series) -> bool:
+    """Whether pandas reads the first values as times, and finds their years in them.
+
+    It also reads "06:00" and "May", in a year of its own choice, and bare numbers.
+    """
+    some = text.dropna().head(_SAMPLE)
+    if _all_match(some, DATE):
+        return True
+    if not _all_match(some, r"(?=.*\d\d).*[A-Za-z:].*") or _all_match(some, _TIME_OF_DAY):
+        return False
+    dates = _parsed(some.str.replace(_ZONE, r"\1", regex=True), day_first=False)
+    return all(
+        x is not pd.NaT and x.year > 1 and f"{x:%y}" in y for x, y in zip(dates, some, strict=True)
+    )
+
+
+def _parsed(text: pd.Series, day_first: bool) -> pd.Series:
+    """In UTC. With a format, pandas is fifty times as fast as without one."""
+    is_iso = _all_match(text, r"\d{4}-\d\d\b[^A-SU-Ya-z]*")
+    read = partial(pd.to_datetime, errors="coerce", utc=True, dayfirst=day_first)
     with warnings.catch_warnings(action="ignore"):  # on the order of day and month, tried both ways
-        form = "ISO8601" if is_iso else None
-        dates = pd.to_datetime(text, errors="coerce", utc=True, dayfirst=day_first, format=form)
-    return pd.DatetimeIndex(dates)
+        guesses = (guess_datetime_format(x, day_first) for x in text.dropna().head(_SAMPLE))
+        dates = read(text, format="ISO8601" if is_iso else next(filter(None, guesses), "mixed"))
+        # After "1 May" it may expect "1 June" and meet "1 Jun". Only letters make that safe.
+        is_left = dates.isna() & text.str.contains("[A-Za-z]{3}", na=False)
+        return dates.fillna(read(text[is_left], format="mixed")) if is_left.any() else dates
 
 
-def _seconds(dates: pd.DatetimeIndex) -> np.ndarray:
-    since = dates.tz_localize(None).to_numpy() - np.datetime64(0, "s")
+def _seconds(dates: pd.DatetimeIndex | pd.Series) -> np.ndarray:
+    since = pd.DatetimeIndex(dates).tz_localize(None).to_numpy() - np.datetime64(0, "s")
     return since / np.timedelta64(1, "s")

@@ -21,6 +21,8 @@ QUANTITY = (  # a number with a currency, a unit or an accountant's minus
 )
 _GROUPING = " '\u2019\xa0\u2009\u202f"
 _OTHER_MARK = {".": ",", ",": "."}
+_REMEDY = "correct it, name it with `missing`, or choose other `columns`"
+_MOST_LISTED = 100  # bad words in one error; more than that are a column of text
 _LARGE = 100  # beside a whole number of this size, 1,234 may well be a thousand and more
 
 
@@ -130,38 +132,60 @@ def read_values(
     """
     kinds = vocabulary.kinds[codes]
     is_text = np.ones(codes.shape[1], bool) if stored is None else np.isnan(stored)
-    remedy = "correct it, name it with `missing`, or choose other `columns`"
-
-    def refuse(bad: np.ndarray, cause: str) -> None:
-        if bad.any():
-            i, j = np.unravel_index(bad.argmax(), bad.shape)
-            word = vocabulary.words[codes[i, j]].as_py()
-            hint = " (if this line names the columns, set `header`)"
-            hint *= bool(i == 0 and kinds[i, j] != Kind.NUMBER)
-            if word in grid.faults:
-                cause, hint = f"is not a number but {grid.faults[word]}; {remedy}", ""
-            raise ValueError(f"{where(int(i), int(j))}: {shown(word)} {cause}{hint}")
 
     answers = _tally(kinds == Kind.ANSWER, weights) > _tally(kinds == Kind.NUMBER, weights)
     stray = (kinds > Kind.MISSING) & (kinds != np.where(answers, Kind.ANSWER, Kind.NUMBER))
-    refuse(stray & ~answers, f"is not a number; {remedy}")
-    refuse(stray, f"is neither yes nor no; {remedy}")
-
-    commas = _find_decimal_commas(codes, is_text, vocabulary, grid.separator, refuse, weights)
+    commas, doubtful = _find_decimal_commas(codes, is_text, vocabulary, grid.separator, weights)
     commas &= np.atleast_2d(is_text).any(0)
     unread = (kinds == Kind.NUMBER) & np.isnan(_spelled(codes, vocabulary, commas & is_text))
-    for mark, columns in (("comma", commas), ("point", ~commas)):
-        refuse(
-            unread & columns, f"is not a number with a decimal {mark}; correct it, or set `decimal`"
-        )
     numbers = as_values(codes, vocabulary, commas, stored)
-    refuse(np.isinf(numbers), "is not finite; correct it, or name it with `missing`")
+    other_mark = "is not a number with a decimal {}; correct it, or set `decimal`"
+    faults = [
+        (stray & ~answers, f"is not a number; {_REMEDY}"),
+        (stray & answers, f"is neither yes nor no; {_REMEDY}"),
+        (doubtful, "may have a decimal mark or a thousands mark; set `decimal` to '.' or ','"),
+        (unread & commas, other_mark.format("comma")),
+        (unread & ~commas, other_mark.format("point")),
+        (np.isinf(numbers), "is not finite; correct it, or name it with `missing`"),
+    ]
+    found = [_complaint(x, cause, codes, vocabulary, grid, where) for x, cause in faults if x.any()]
+    if found:
+        raise ValueError("; and ".join(found))
 
     gaps = np.isnan(numbers)
     repeats = None if weights is None else weights[gaps.nonzero()[0]]
     notes = [missing_note(codes[gaps], vocabulary, repeats)]
     notes += ["decimal mark: comma"] * bool(commas.any())
     return Values(numbers, answers, ["," if comma else "." for comma in commas], notes)
+
+
+def _complaint(
+    bad: np.ndarray,
+    cause: str,
+    codes: np.ndarray,
+    vocabulary: Vocabulary,
+    grid: Grid,
+    where: Callable[[int, int], str],
+) -> str:
+    """Say what is wrong with the first bad cell, and list where each other bad word first stands.
+
+    Numbers are not listed, as one option settles them all.
+    """
+    rows, cols = bad.nonzero()
+    own = codes[rows, cols]
+    words = vocabulary.words.take(own).to_pandas().mask(vocabulary.kinds[own] == Kind.NUMBER, "")
+    firsts = words.drop_duplicates().index[: _MOST_LISTED + 2]
+    (i, j), *others = ((int(rows[n]), int(cols[n])) for n in firsts)
+    word, kinds = vocabulary.words[codes[i, j]].as_py(), vocabulary.kinds[codes[i]]
+    is_all_words = len(kinds) > 1 and (kinds > Kind.NUMBER).all()
+    if word in grid.faults:
+        cause = f"is not a number but {grid.faults[word]}; {_REMEDY}"
+    elif is_all_words or (i == 0 and kinds[j] != Kind.NUMBER):
+        cause += " (if this line names the columns, set `header`)"
+    places = [f"{shown(vocabulary.words[codes[x]])} ({where(*x)})" for x in others]
+    places[_MOST_LISTED:] = ["and more"] * (len(places) > _MOST_LISTED)
+    likewise = f"; likewise {', '.join(places)}" if places else ""
+    return f"{where(i, j)}: {shown(word)} {cause}{likewise}"
 
 
 def as_values(
@@ -197,11 +221,12 @@ def traits(vocabulary: Vocabulary) -> np.ndarray:
     found = vocabulary.kinds.astype(np.int64)
     for fact in facts:
         found = 2 * found + fact
-    # Each spelling of a gap is counted in the notes.
+    # Each spelling of a gap is counted in the notes, and each bad word is listed in the error.
     _, markers = read_markers(vocabulary.options)
     is_gap = (vocabulary.kinds <= Kind.MISSING) | np.isin(point, markers) | np.isin(comma, markers)
-    spellings = vocabulary.words.filter(is_gap).dictionary_encode().indices.to_numpy()
-    found[is_gap] = (len(Kind) << len(facts)) + spellings
+    for is_own, most in ((vocabulary.kinds == Kind.TEXT, _MOST_LISTED + 1), (is_gap, len(found))):
+        spellings = vocabulary.words.filter(is_own).dictionary_encode().indices.to_numpy()
+        found[is_own] = found.max(initial=0) + 1 + np.minimum(spellings, most)
     return found
 
 
@@ -225,14 +250,17 @@ def _find_decimal_commas(
     is_text: np.ndarray,
     vocabulary: Vocabulary,
     separator: str,
-    refuse: Callable[[np.ndarray, str], None],
     weights: np.ndarray | None,
-) -> np.ndarray:
-    """Which columns have a decimal comma: by their own cells, or else by the other columns."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which columns have a decimal comma, and which cells could be read either way.
+
+    A column goes by its own cells, or else by the other columns.
+    """
+    ambiguous = np.zeros(codes.shape, bool)
     if (decimal := vocabulary.options.decimal) is not None:
         if decimal not in _OTHER_MARK:
             raise ValueError(f"`decimal` is '.' or ',', not {decimal!r}")
-        return np.full(codes.shape[1], decimal == ",")
+        return np.full(codes.shape[1], decimal == ","), ambiguous
     number = vocabulary.kinds == Kind.NUMBER
     point, comma = vocabulary.point, vocabulary.comma
 
@@ -242,14 +270,11 @@ def _find_decimal_commas(
     votes = _tally(cells(number & np.isnan(point)), weights)
     votes -= _tally(cells(number & np.isnan(comma)), weights)
     if votes.any():
-        return np.where(votes == 0, votes.sum() > 0, votes > 0)
+        return np.where(votes == 0, votes.sum() > 0, votes > 0), ambiguous
     # Only cells such as 1,234 and 1.234 are left. Commas between cells imply a decimal point.
     doubtful = number & ((point < comma) | (point > comma))
     if separator != "," and doubtful.any():
         hundreds = cells((point == comma) & (np.abs(point) >= _LARGE)).any(0)
         suspect = (np.abs(point) > np.abs(comma))[codes] | hundreds | (separator == ";")
-        refuse(
-            cells(doubtful) & suspect,
-            "may have a decimal mark or a thousands mark; set `decimal` to '.' or ','",
-        )
-    return np.zeros(codes.shape[1], bool)
+        ambiguous = cells(doubtful) & suspect
+    return np.zeros(codes.shape[1], bool), ambiguous

@@ -3,8 +3,6 @@
 import os
 from pathlib import Path
 
-from jax._src.xla_bridge import backends_are_initialized  # no public call asks without starting it
-
 
 def refuse_if_forked() -> None:
     """Raises where XLA's threads are gone: a fork copies only the thread that calls it."""
@@ -22,7 +20,17 @@ def _note_fork() -> None:
 
 def _note_start() -> None:
     global _was_started
-    _was_started = backends_are_initialized()
+    _was_started = _has_started()
+
+
+def _has_started() -> bool:
+    """No public call asks JAX without starting it. Should the private one go, its threads tell."""
+    try:
+        from jax._src.xla_bridge import backends_are_initialized
+
+        return backends_are_initialized()
+    except (ImportError, TypeError):
+        return bool(_has_xla_threads(os.getpid()))
 
 
 def _has_xla_threads(process: int) -> bool | None:
@@ -35,7 +43,7 @@ def _has_xla_threads(process: int) -> bool | None:
 
 
 # The fork may have come before this import. Then JAX has started but only the parent has threads.
-_was_started = backends_are_initialized()
+_was_started = _has_started()
 _threads_are_lost = bool(
     _was_started and _has_xla_threads(os.getpid()) is False and _has_xla_threads(os.getppid())
 )

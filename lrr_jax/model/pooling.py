@@ -38,6 +38,9 @@ def pool(
         )
     if set(estimates.columns) == set(variances.columns):
         variances = variances[estimates.columns]
+    elif _has_labels(estimates) and _has_labels(variances):
+        odd = estimates.columns.symmetric_difference(variances.columns, sort=False).tolist()
+        raise ValueError(f"estimates and variances have different labels: only one has {odd}")
     values, squares = estimates.to_numpy(float), variances.to_numpy(float)
     if not (np.isfinite(values).all() and np.isfinite(squares).all() and (squares >= 0).all()):
         raise ValueError("estimates must be finite, and variances finite and not negative")
@@ -55,6 +58,10 @@ def pool(
     columns = {"estimate": estimate, "std_error": np.sqrt(total)}
     columns |= {"low": estimate - reach, "high": estimate + reach, "dof": pooled_dof, "gaps": gaps}
     return pd.DataFrame(columns, estimates.columns)
+
+
+def _has_labels(by_table: pd.DataFrame) -> bool:
+    return not by_table.columns.equals(pd.RangeIndex(by_table.shape[1]))
 
 
 def _by_table(given: Any) -> pd.DataFrame:

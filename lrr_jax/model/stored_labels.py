@@ -51,6 +51,8 @@ def _describe(labels: pd.Index, member: str, members: dict[str, bytes]) -> dict[
         return level | {"range": [labels.start, labels.stop, labels.step]}
     if labels.dtype == object and all(isinstance(x, _PLAIN) for x in labels):
         return level | {"values": [_plain(label) for label in labels]}
+    if labels.dtype == object and labels.inferred_type in ("interval", "period"):
+        labels = pd.Index(labels.tolist())  # Arrow takes them only in an array of their own type
     try:
         table = pa.Table.from_pandas(labels.to_frame(index=False, name="label"))
     except (pa.ArrowException, OverflowError):
@@ -84,7 +86,7 @@ def _as_index(labels: range | tuple | pa.Table) -> pd.Index:
         return pd.Index(labels, dtype=object, tupleize_cols=False)
     try:
         return pd.Index(labels.to_pandas()["label"])
-    except (NotImplementedError, TypeError):  # pandas cannot parse its name for some Arrow types
+    except (NotImplementedError, TypeError, ValueError):  # pandas cannot parse some Arrow types
         return pd.Index(pd.arrays.ArrowExtensionArray(labels["label"]))
 
 

@@ -45,7 +45,6 @@ class Workbook:
         return sheets[chosen[0]].grid()
 
     def _sheets(self) -> dict[str, SheetCells]:
-        library = openpyxl()
         with open_archive(self.data) as archive:
             check_members(archive)
             for name in archive.namelist():
@@ -56,15 +55,21 @@ class Workbook:
             settings = archive.read("xl/workbook.xml")
         if _STRICT in settings:
             raise ValueError("this is a Strict Open XML workbook; save it as an ordinary .xlsx")
-        with _reading():
-            reader = library.reader.excel.ExcelReader(io.BytesIO(self.data), read_only=True)
-            reader.read()
+        reader = self._read(read_only=True)
         if lost := [s.name for s in reader.parser.sheets if s.id and s.name not in reader.wb]:
             raise ValueError(f"the workbook is damaged (it lacks the sheet {lost[0]!r})")
         if not reader.wb.worksheets:
             raise ValueError("the workbook has no sheet of cells")
         stale = bool(re.search(rb"fullCalcOnLoad=.(1|true)", settings))
         return {sheet.title: SheetCells(sheet, stale) for sheet in reader.wb.worksheets}
+
+    def _read(self, **options: bool) -> Any:
+        """openpyxl's reader, once it has read the workbook."""
+        with _reading():
+            reader = openpyxl().reader.excel.ExcelReader(io.BytesIO(self.data), **options)
+            reader.read_strings = lambda: reader.shared_strings.extend(_shared_strings(reader))
+            reader.read()
+        return reader
 
     def _choices(self, sheets: Mapping[str, SheetCells]) -> list[str]:
         if self.sheet is not None:
@@ -83,8 +88,7 @@ class Workbook:
                 f"the workbook's merges and links are over the limit of {MAX_SPANNED:,} cells "
                 "for saving it again; write .csv or .parquet"
             )
-        with _reading():
-            book = library.load_workbook(io.BytesIO(self.data), rich_text=True)
+        book = self._read(rich_text=True).wb
         sheet, hidden = book[self._choices(sheets)[0]], 0
         for row, new in cells.items():
             for column, value in new.items():
@@ -92,7 +96,7 @@ class Workbook:
                 if isinstance(cell, library.cell.MergedCell):
                     hidden += 1
                     continue
-                cell.value = value
+                cell.value = _escaped(value) if isinstance(value, str) else value
                 if isinstance(value, str):
                     cell.data_type = "s"  # or the category =1+1 would become a formula
                 if cell.is_date:  # the gap's format would turn the number into a date
@@ -103,6 +107,22 @@ class Workbook:
             for cell in sheet._cells.values():  # `iter_rows` would create all the absent ones
                 _keep_digits(cell)
         book.save(file)
+
+
+def _shared_strings(reader: Any) -> Iterator[Any]:
+    """As they are stored. openpyxl turns _x005F_ into _, and so a user's _x0020_ into a space."""
+    library = openpyxl()
+    if (part := reader.package.find(library.xml.constants.SHARED_STRINGS)) is None:
+        return
+    with reader.archive.open(part.PartName[1:]) as source:
+        for _, node in library.xml.functions.iterparse(source):
+            if node.tag.endswith("}si"):
+                text = library.cell.text.Text.from_tree(node)
+                is_rich = reader.rich_text and text.formatted
+                yield (
+                    library.cell.rich_text.CellRichText.from_tree(node) if is_rich else text.content
+                )
+                node.clear()
 
 
 def _keep_digits(cell: Any) -> Any:
@@ -133,7 +153,7 @@ def write_workbook(frame: pd.DataFrame, file: BinaryIO, *, header: bool) -> None
             value = str(value)  # a spreadsheet would round this label
         if not isinstance(value, str):
             return None if pd.isna(value) else _keep_digits(cells.WriteOnlyCell(sheet, value))
-        text = cells.WriteOnlyCell(sheet, re.sub(r"[\0-\x08\x0b-\x1f]", _escaped, value))
+        text = cells.WriteOnlyCell(sheet, _escaped(value))
         text.data_type = "s"  # or =1+1 would become a formula
         return text if value else None
 
@@ -144,6 +164,6 @@ def write_workbook(frame: pd.DataFrame, file: BinaryIO, *, header: bool) -> None
     book.save(file)
 
 
-def _escaped(control: re.Match[str]) -> str:
-    """A control character as the format spells it, since XML cannot hold one."""
-    return f"_x{ord(control[0]):04X}_"
+def _escaped(text: str) -> str:
+    """With the format's spelling of what XML cannot hold, and of what looks like that spelling."""
+    return re.sub(r"[\0-\x08\x0b-\x1f]|_(?=x[0-9A-Fa-f]{4})", lambda x: f"_x{ord(x[0]):04X}_", text)

@@ -202,8 +202,9 @@ def _check_position(position: int, count: int) -> None:
 
 
 def _unescaped(text: str) -> str:
-    """XML cannot hold a control character, so the format spells one as _x000D_."""
-    return re.sub(r"_x(00[01][0-9A-F])_", lambda code: chr(int(code[1], 16)), text)
+    """The format spells any UTF-16 unit as _x000D_ or the like (ECMA-376, ST_Xstring)."""
+    units = re.sub(r"_x([0-9A-Fa-f]{4})_", lambda code: chr(int(code[1], 16)), text)
+    return units.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
 
 
 def _span(reference: str) -> tuple[range, range]:

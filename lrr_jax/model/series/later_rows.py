@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...data.times import Times, read_times
+from ...data.times import Times, on_clock_of, read_times
 from ..tables import predictions
 from ..tables.table import Table
 from .chains import Chains
@@ -33,10 +33,11 @@ def placed(past: Past, new: Table, cells: np.ndarray) -> tuple[np.ndarray, Timel
         times = read_times(new.row_labels, new.frame, calendar.source)
         if not np.isnan(times.instants).all():
             known = read_times(past.table.row_labels, past.table.frame, calendar.source)
-            order = past.timeline.order
+            order, times = past.timeline.order, on_clock_of(known, times)
             context = order[known.instants[order] < np.nanmin(times.instants)][-_CONTEXT:]
-            joined = (np.append(x[context], y) for x, y in zip(known, times, strict=True))
-            return context, Timeline.at(Times(*joined), calendar)
+            instants = np.append(known.instants[context], times.instants)
+            wall = np.append(known.wall[context], times.wall)
+            return context, Timeline.at(Times(instants, wall), calendar)
     return _without_dates(past, cells)
 
 

@@ -68,11 +68,12 @@ def taken(cells: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return result
 
 
-def _placed_between_neighbours(times: Times) -> Times:
+def _placed_between_neighbours(times: Times) -> tuple[np.ndarray, np.ndarray]:
     """In a sorted table, a row without a time lies between its neighbours."""
     known = np.flatnonzero(~np.isnan(times.instants))
     steps = np.diff(times.instants[known])
     if (steps < 0).any() and (steps > 0).any():
-        return times
+        return times.instants, times.wall
     rows = np.arange(len(times.instants))
-    return Times(*(np.interp(rows, known, x[known]) for x in times))
+    instants, wall = (np.interp(rows, known, x[known]) for x in (times.instants, times.wall))
+    return instants, wall
