@@ -154,7 +154,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         if not len(left := np.setdiff1d(np.flatnonzero(filled.isna().any()), asked)):
             return filled
         warn(
-            f"{listed(map(repr, filled.columns[left]))} looked like ids, names, dates or free text, "
+            f"{listed(map(repr, filled.columns[left]))} looked like ids, names, dates or text, "
             "so gaps there get the median or the commonest value; see `kinds`"
         )
         training = self.model_.complete()

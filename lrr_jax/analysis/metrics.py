@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from ..kernels.compiling import effort_for, jit_with, largest_size
 from ..kernels.precision import full_precision
-from ..kernels.program_cache import jit
+from ..kernels.program_cache import Jitted, jit
 from ..problems.arithmetic import complex_dtype, dagger, ratio, square
 from ..problems.decompositions import safe_sqrt, svd, triangle
 from ..problems.factors import (
@@ -68,6 +68,14 @@ def _error(estimate: Any, truth: Any) -> Array:
     return frobenius(estimate - truth)
 
 
+class _CompiledInside(Jitted):
+    """For a function that chooses its compiler's effort, and can still be lowered like the rest."""
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self._function(*args, **kwargs)
+
+
+@_CompiledInside
 def relative_error(estimate: Matrix, truth: Matrix) -> Float[Array, ""]:
     """The error's Frobenius norm over the truth's.
 
@@ -87,11 +95,6 @@ def relative_error(estimate: Matrix, truth: Matrix) -> Float[Array, ""]:
 def _relative_error(estimate: Matrix, truth: Matrix) -> Float[Array, ""]:
     estimate, truth = _paired(estimate, truth)
     return ratio(_error(estimate, truth), frobenius(truth))
-
-
-# Like the other two, it can be compiled ahead of time.
-for _stage in ("trace", "lower", "eval_shape"):
-    setattr(relative_error, _stage, getattr(jit(relative_error), _stage))
 
 
 @jit

@@ -17,7 +17,10 @@ DAY = 86_400.0  # seconds
 DATE = r"(\d{1,4}([-/.])\w{1,3}\2\d{1,4}([ T].*)?|\d{4}-\d\d)"
 _TIME_OF_DAY = r"(\d\d?)[:.](\d\d)(?:[:.](\d\d))? ?([aApP][mM])?"
 # What follows the time of day: an offset, a name such as CEST or Europe/Berlin, or both.
-_ZONE = r"(?<=:\d\d)((?:\.\d+)?(?: ?[AaPp][Mm]\b)?) ?(Z|[A-Z]{3,5}|[A-Z]\w+/[\w/]+)? ?([+-]\d\d(:?\d\d)?)?$"
+_ZONE = (
+    r"(?<=:\d\d)((?:\.\d+)?(?: ?[AaPp][Mm]\b)?)"  # the end of the time, which is kept
+    r" ?(Z|[A-Z]{3,5}|[A-Z]\w+/[\w/]+)? ?([+-]\d\d(:?\d\d)?)?$"
+)
 _DAY_OR_MONTH_FIRST = r"(\S+:\S+ )?\d\d?[-/.]\d\d?[-/.].*"
 _LEAST_READ = 0.5  # the share of the rows that must have a time
 _SAMPLE = 20  # values that show what a column of text holds

@@ -11,6 +11,7 @@ import itertools
 import threading
 from collections.abc import Callable, Hashable
 from pathlib import Path
+from types import MethodType
 from typing import Any, TypeVar, cast
 
 import jax
@@ -29,24 +30,46 @@ _lock = threading.RLock()
 _drops = itertools.count(1)
 
 
+class Jitted:
+    """A function under `jax.jit` that keeps the programs of its latest shapes only."""
+
+    def __init__(self, function: Callable[..., Any], static_argnums: tuple[int, ...] = ()) -> None:
+        functools.update_wrapper(self, function)
+        self._function, self._static_argnums = function, static_argnums
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self._for(args, kwargs)(*args, **kwargs)
+
+    def trace(self, *args: Any, **kwargs: Any) -> Any:
+        return self._for(args, kwargs).trace(*args, **kwargs)
+
+    def lower(self, *args: Any, **kwargs: Any) -> Any:
+        return self.trace(*args, **kwargs).lower()
+
+    def eval_shape(self, *args: Any, **kwargs: Any) -> Any:
+        return self.trace(*args, **kwargs).out_info
+
+    def clear_cache(self) -> None:
+        forget(self, lambda _: True)
+
+    def __get__(self, instance: Any, _owner: Any = None) -> Any:
+        """So that it can be a method."""
+        return self if instance is None else MethodType(self, instance)
+
+    def __reduce__(self) -> str:
+        """It is pickled by name, as a function is."""
+        return self._function.__qualname__
+
+    def _for(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        return kept(self, signature(args, self._static_argnums, kwargs), self._jitted_copy)
+
+    def _jitted_copy(self) -> Any:
+        return jax.jit(copy_of(self._function), static_argnums=self._static_argnums)
+
+
 def jit(function: F, static_argnums: tuple[int, ...] = ()) -> F:
-    """`jax.jit(function)`, which keeps the programs of its latest shapes only."""
-
-    def make() -> Any:
-        return jax.jit(copy_of(function), static_argnums=static_argnums)
-
-    def jitted(*args: Any, **kwargs: Any) -> Any:
-        return kept(function, signature(args, static_argnums, kwargs), make)
-
-    def stage(name: str) -> Callable[..., Any]:
-        return lambda *args, **kwargs: getattr(jitted(*args, **kwargs), name)(*args, **kwargs)
-
-    @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
-        return jitted(*args, **kwargs)(*args, **kwargs)
-
-    vars(call).update({name: stage(name) for name in ("trace", "lower", "eval_shape")})
-    return cast(F, call)
+    """The library's `jax.jit`."""
+    return cast(F, Jitted(function, static_argnums))
 
 
 def copy_of(function: F) -> F:
