@@ -70,7 +70,9 @@ def summary(found: dict[str, Any]) -> str:
     for job, own in found.items():
         picked = np.linspace(0, len(own["shapes"]), 6)[1:].astype(int) - 1
         lines.append([job, *(f"{own['maps'][n]:,}; {own['gigabytes'][n]:.2f} GB" for n in picked)])
-    return records.table(["after so many shapes", *(f"{own['shapes'][n]:,}" for n in picked)], lines)
+    return records.table(
+        ["after so many shapes", *(f"{own['shapes'][n]:,}" for n in picked)], lines
+    )
 
 
 def main() -> None:

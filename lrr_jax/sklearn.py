@@ -55,6 +55,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     array([[ 7., 21., 14.]])
     """
 
+    _trained_with_nan = False  # in a sparse matrix
+
     def __init__(
         self,
         rank: int | None = None,
@@ -115,7 +117,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def _checked(self, X: Any, reset: bool) -> Any:
         if reset:
-            vars(self).pop("_trained_with_nan", None)
+            self._trained_with_nan = False
         if isinstance(X, Entries) or _is_triples(X):
             return X
         if (frame := as_frame(X)) is not None:
@@ -135,7 +137,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         has_nan = bool(np.isnan(X.tocoo().data).any())
         if is_training:
             self._trained_with_nan = has_nan
-        marks_gaps = has_nan or getattr(self, "_trained_with_nan", False)
+        marks_gaps = has_nan or self._trained_with_nan
         if self.unstored == "zeros" or (self.unstored == "auto" and marks_gaps):
             check_size(*X.shape)
             return X.toarray()

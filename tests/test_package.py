@@ -89,3 +89,13 @@ def test_the_demo_beats_shortest_routes_and_draws(tmp_path, capsys):
     routes, scaled, start, final = map(float, re.findall(r"(\d+) km\n", capsys.readouterr().out))
     assert final < 50 < min(start, scaled, routes) / 10
     assert matplotlib.image.imread(tmp_path / "demo.png").std() > 0.1
+
+
+def test_the_library_works_without_the_private_function_of_jax():
+    code = (
+        "import jax, lrr_jax as lrr; del jax._src.xla_bridge.backends_are_initialized;"
+        "from lrr_jax.kernels import fork; fork.refuse_if_forked(); print(lrr.solve.__name__)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "solve\n"
+    users = [x.name for x in PACKAGE.rglob("*.py") if any("._src" in y for y in imports(x))]
+    assert users == ["fork.py"]

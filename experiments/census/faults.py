@@ -23,10 +23,11 @@ def require(condition: Any, complaint: str) -> None:
 
 def is_refusal(message: str, table: pd.DataFrame) -> bool:
     """Whether the message names something unreasonable that this table really has."""
-    numbers = table.select_dtypes("number")
+    numbers = table.select_dtypes("number").drop(columns="rownames", errors="ignore")
     has_cause = {
         "infinite": np.isinf(numbers.to_numpy(float)).any(),
-        "nothing is observed": numbers.drop(columns="rownames", errors="ignore").count().sum() == 0,
+        "nothing is observed": numbers.count().sum() == 0,
+        "every observed value is": len(table) == 1,
     }
     return any(words in message and is_so for words, is_so in has_cause.items())
 

@@ -92,7 +92,7 @@ class Head:
         for k in range(i + 1, min(len(self.codes), _TITLE_RECORDS + 1)):
             if self.filled(k) > self.filled(i):
                 return self.is_header(k)
-            if not self.may_be_title(k) or self.filled(i) >= self.width - 1:
+            if self.fits[k].any() or self.filled(i) >= self.width - 1:
                 break
         return False
 

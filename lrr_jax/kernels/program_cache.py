@@ -67,9 +67,9 @@ class Jitted:
         return jax.jit(copy_of(self._function), static_argnums=self._static_argnums)
 
 
-def jit(function: F, static_argnums: tuple[int, ...] = ()) -> F:
+def jit(function: Callable[..., Any], static_argnums: tuple[int, ...] = ()) -> Jitted:
     """The library's `jax.jit`."""
-    return cast(F, Jitted(function, static_argnums))
+    return Jitted(function, static_argnums)
 
 
 def copy_of(function: F) -> F:
@@ -126,7 +126,7 @@ def _clear_traces_of_jax() -> None:
 
     `jax.clear_caches()` would drop them too, but with them all of the user's compiled programs.
     """
-    jitted = type(jax.jit(copy_of))
+    jitted: Any = type(jax.jit(copy_of))
     for x in gc.get_objects():
         if type(x) is jitted and (getattr(x, "__module__", None) or "").startswith("jax."):
             x.clear_cache()

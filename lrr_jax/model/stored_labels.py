@@ -29,10 +29,10 @@ def describe_labels(labels: pd.Index, prefix: str, members: dict[str, bytes]) ->
 
 def restore_labels(levels: list[Any], archive: zipfile.ZipFile) -> pd.Index:
     """The labels that `describe_labels` described, whose number is checked before they are made."""
-    names = [level["member"] for level in levels if "member" in level]
+    names = member_names(levels)
     if len(set(names)) < len(names):
         raise ValueError("two levels of labels name the same member")
-    stored = [_stored(level, archive) for level in levels]
+    stored = [_stored(level.get("codes", level), archive) for level in levels]
     counts = {_count(labels) for labels in stored}
     if len(counts) != 1:
         raise ValueError("its levels of labels differ in length")
@@ -40,9 +40,18 @@ def restore_labels(levels: list[Any], archive: zipfile.ZipFile) -> pd.Index:
         raise ValueError(f"{count:,} labels are out of range: the limit is {MAX_SIDE:,}")
     check_bytes(_LABEL_BYTES * count * len(levels))
     restored = [_as_index(labels) for labels in stored]
-    for index, level in zip(restored, levels, strict=True):
-        index.name = _tupled(level["name"])
+    for k, level in enumerate(levels):
+        if "codes" in level:
+            categories = _as_index(_read_stream(archive.read(level["categories"])))
+            restored[k] = pd.CategoricalIndex(restored[k]).rename_categories(categories)
+        restored[k].name = _tupled(level["name"])
     return restored[0] if len(restored) == 1 else pd.MultiIndex.from_arrays(restored)
+
+
+def member_names(levels: list[Any]) -> list[str]:
+    """The members of the archive that these levels are read from."""
+    parts = [*levels, *(level["codes"] for level in levels if "codes" in level)]
+    return [part[key] for part in parts for key in ("member", "categories") if key in part]
 
 
 def _describe(labels: pd.Index, member: str, members: dict[str, bytes]) -> dict[str, Any]:
@@ -51,6 +60,11 @@ def _describe(labels: pd.Index, member: str, members: dict[str, bytes]) -> dict[
         return level | {"range": [labels.start, labels.stop, labels.step]}
     if labels.dtype == object and all(isinstance(x, _PLAIN) for x in labels):
         return level | {"values": [_plain(label) for label in labels]}
+    if isinstance(getattr(labels, "categories", None), pd.IntervalIndex | pd.PeriodIndex):
+        # Arrow writes a dictionary of these types, but cannot read it back.
+        codes = _describe(labels.rename_categories(range(len(labels.categories))), member, members)
+        categories = _describe(labels.categories, f"categories_{member}", members)["member"]
+        return level | {"codes": codes, "categories": categories}
     if labels.dtype == object and labels.inferred_type in ("interval", "period"):
         labels = pd.Index(labels.tolist())  # Arrow takes them only in an array of their own type
     try:

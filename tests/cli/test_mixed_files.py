@@ -97,3 +97,8 @@ def test_rows_in_time_are_filled_by_their_dates_reported_and_drawn(run, columns)
 def test_cells_are_held_out_although_the_gaps_were_drawn_from_the_same_seed():
     gappy = TABLE.mask(np.random.default_rng(0).random(TABLE.shape) < 0.2)
     assert hidden_cells(gappy, 0.1, 0, None).sum() > 0.05 * gappy.count().sum()
+
+
+def test_words_that_are_called_ordered_are_reported_as_levels(run, given):
+    said = run("complete t.csv -o f.csv --kind town=ordered").err
+    assert re.search(r"town +ordered +\d+ +[\d.]+% +[\d.]+%", said)

@@ -77,6 +77,7 @@ TEXTS = {  # the content, and what shows that the case is what it is meant to be
     "late comma": (text('a,b,"1,234"', 'a,b,"2,5"'), "decimal mark: comma"),
     "outvoted mark": (text("a,b,2.5", *['a,b,"2,5"'] * 2), "line 46, column 'rating': '2.5'"),
     "doubtful mark": (text("a,b,1.234", "a,b,500").replace(",", "\t"), "'1.234' may have"),
+    "bad words": (text("a,b,x", "a,b,y", "a,b,x", "a,b,z"), "likewise 'y' (line 47, column 'r"),
     "infinite": (text("a,b,inf"), "line 46"),
     "late column": (text("a,b,1,x", lines=[x + "," for x in LINES[1:]]), "ignored: column 4"),
     "margins": ("Title\n\n" + text(last=[f",,{FRAME.rating.sum()}"]), "line 94 holds totals"),

@@ -414,3 +414,20 @@ def test_every_stream_of_a_packed_file_is_read_or_refused(save, monkeypatch, pac
     assert lrr.read_entries(save(first + bytes(4) + second)).values.sum() == 5002
     with pytest.raises(ValueError, match="damaged"):
         lrr.read_entries(save(first + b"?" + second[1:]))
+
+
+def test_one_error_lists_every_bad_word_with_its_first_place(save):
+    lines = ["a,b", *["1,2"] * 20, "tbd,2", "1,--x", "tbd,inf", "1,see note"]
+    with pytest.raises(ValueError, match="line 22, column 'a': 'tbd' is not a number") as error:
+        lrr.read_table(save("\n".join(lines)))
+    assert "'--x' (line 23, column 'b'), 'see note' (line 25, column 'b')" in str(error.value)
+    assert "line 24, column 'b': 'inf' is not finite" in str(error.value)
+    assert str(error.value).count("tbd") == 1
+
+
+def test_a_header_is_found_under_a_legend(save):
+    legend = [f"{flag},what {flag} stands for" for flag in "PQRSTU"]
+    days = [f"2020-05-{day:02},{day}.5,-{day},0" for day in range(1, 30)]
+    lines = ["Station,Ely", "Height,low", "", "Legend", *legend, "", "Date,Max,Min,Rain", *days]
+    frame = lrr.read_table(save("\n".join(lines)))
+    assert (list(frame.columns), len(frame)) == (["Max", "Min", "Rain"], 29)

@@ -317,3 +317,13 @@ def test_what_is_written_is_read_back(tmp_path, suffix):
 def test_a_label_is_not_cut_to_fit_a_cell(tmp_path):
     with pytest.raises(ValueError, match="longer than the 32,767 characters"):
         write_frame(pd.DataFrame({"row": ["x" * 40_000]}), tmp_path / "out.xlsx")
+
+
+def test_escapes_in_a_workbook_are_read_and_text_that_looks_like_one_survives(path, tmp_path):
+    rows = [["name", "a_x0020_b", "c_x005F_x0020_d"], ["p", 1, 2], ["_xD83D__xDE00_", 2, None]]
+    frame = lrr.read_table(workbook(path, rows))
+    assert (list(frame.columns), list(frame.index)) == (["a b", "c_x0020_d"], ["p", "\U0001f600"])
+    filled = lrr.read_table(fill(path, tmp_path / "filled.xlsx", 5))
+    pd.testing.assert_frame_equal(filled, frame.fillna(5))
+    write_frame(frame.reset_index(), tmp_path / "new.xlsx")
+    pd.testing.assert_frame_equal(lrr.read_table(tmp_path / "new.xlsx"), frame)

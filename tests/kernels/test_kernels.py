@@ -238,3 +238,15 @@ def test_a_mixture_conditioned_on_the_seen_cells(path, n, d, k, dtype):
     for actual, wanted in zip(found, expected, strict=True):
         tolerance = 300 * np.finfo(dtype).eps * max(1, np.abs(wanted).max())
         np.testing.assert_allclose(actual, wanted, rtol=0, atol=tolerance)
+
+
+@paths
+@pytest.mark.parametrize("order", ["sorted", "shuffled"])
+def test_a_sum_of_millions_of_terms_keeps_single_precision(path, order):
+    rng, n = np.random.default_rng(0), 2_000_000
+    rows, cols = rng.integers(-1, 4, n, np.int32), rng.integers(2, size=n, dtype=np.int32)
+    rows = np.sort(rows) if order == "sorted" else rows
+    weights, v = np.full(n, 0.1, np.float32), np.float32([[1, 3], [1, 7]])
+    expected = [np.float64(weights[rows == row]) @ v[cols[rows == row]] for row in range(3)]
+    found = jax.jit(path.spread, static_argnums=4)(rows, cols, weights, v, 3)
+    np.testing.assert_allclose(found, expected, rtol=1e-5)

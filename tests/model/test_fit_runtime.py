@@ -12,6 +12,7 @@ import pytest
 from tables import SHAPE, draw, rms, triples
 
 import lrr_jax as lrr
+from lrr_jax.kernels import program_cache
 from lrr_jax.model import programs
 
 TABLE, _, TRUTH = draw()
@@ -19,13 +20,15 @@ TABLE, _, TRUTH = draw()
 
 def test_a_failure_to_compile_is_not_remembered(monkeypatch):
     lrr.fit(TABLE)
-    compile_anew, known = programs._compile, dict(programs._programs)
-    monkeypatch.setattr(programs, "_programs", {})
+    compile_anew, known = programs._compile, program_cache._kept
+    monkeypatch.setattr(program_cache, "_kept", {})
     failing = mock.patch("jax.stages.Lowered.compile", side_effect=MemoryError("once"))
     with failing, pytest.raises(MemoryError, match="once"):
         lrr.fit(TABLE)
     # The programs from above stand in for a second compilation, which would take seconds.
-    monkeypatch.setattr(programs, "_compile", lambda *key: known.get(key) or compile_anew(*key))
+    monkeypatch.setattr(
+        programs, "_compile", lambda *key: known.get((programs.prepare, key)) or compile_anew(*key)
+    )
     assert rms(lrr.fit(TABLE).predict(*np.indices(SHAPE)) - TRUTH) < 0.2
 
 

@@ -74,7 +74,12 @@ def test_pool_matches_series_by_label_and_takes_equal_estimates():
 
 @pytest.mark.parametrize(
     ("estimates", "variances", "message"),
-    [([1], [1], "two or more"), ([1, 2], [1, -1], "not negative"), ([1, np.nan], [1, 1], "finite")],
+    [
+        ([1], [1], "two or more"),
+        ([1, 2], [1, -1], "not negative"),
+        ([1, np.nan], [1, 1], "finite"),
+        ([pd.Series({"a": 1, "b": 2})] * 2, [pd.Series({"b": 1, "A": 2})] * 2, "different labels"),
+    ],
 )
 def test_pool_refuses_what_it_cannot_pool(estimates, variances, message):
     with pytest.raises(ValueError, match=message):

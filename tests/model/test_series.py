@@ -184,3 +184,9 @@ def test_hangzhou(data_dir):
     found = series.ours(datasets.SERIES["Hangzhou, at random"](data_dir, 0))
     assert (found["period"], found["error"] <= 26) == (108, True)
     assert 0.85 <= found["coverage"] <= 0.95
+
+
+def test_a_forecast_is_the_same_in_any_zone():
+    model = lrr.fit(TABLE.tz_localize("Asia/Tokyo"))
+    later = (np.nan * LATER).tz_localize("Asia/Tokyo")
+    assert_array_equal(model.transform(later.tz_convert("America/Lima")), model.transform(later))

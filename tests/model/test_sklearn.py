@@ -1,7 +1,9 @@
 """The scikit-learn imputer."""
 
 import numpy as np
+import pandas as pd
 import pytest
+import scipy.sparse
 from pandas.testing import assert_frame_equal
 from tables import draw, frame, rms, survey
 
@@ -16,8 +18,9 @@ import lrr_jax as lrr
 from lrr_jax.sklearn import LowRankImputer
 
 
-@pytest.mark.filterwarnings("ignore:the zeros in a")
-@parametrize_with_checks([LowRankImputer(rank=1)])  # one rank, so that few programs compile
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the zeros in a", "ignore:the sparse matrix holds no NaN")
+@parametrize_with_checks([LowRankImputer()])
 def test_estimator_checks(estimator, check):
     check(estimator)
 
@@ -51,3 +54,36 @@ def test_an_empty_column_is_kept_and_a_mask_is_honoured():
     assert np.isfinite(filled).all()
     masked = np.ma.array(np.nan_to_num(table), mask=np.isnan(table))
     np.testing.assert_array_equal(LowRankImputer().fit_transform(masked), filled)
+
+
+def test_unstored_cells_are_zeros_where_nan_marks_the_gaps():
+    table = np.maximum(draw(share=0.9)[0][:, :6], 0)
+    sparse, expected = scipy.sparse.csr_array(table), LowRankImputer().fit_transform(table)
+    imputer = LowRankImputer()
+    np.testing.assert_array_equal(imputer.fit_transform(sparse), expected)
+    whole = ~np.isnan(table).any(1)  # new rows may well have no gap
+    np.testing.assert_array_equal(imputer.transform(sparse[whole]), table[whole])
+
+
+def test_without_nan_unstored_cells_are_gaps_with_a_warning_or_as_asked():
+    table = draw()[0]
+    sparse = scipy.sparse.csr_array(np.nan_to_num(table))
+    with pytest.warns(UserWarning, match='pass unstored="zeros"'):
+        filled = LowRankImputer().fit_transform(sparse)
+    assert filled.all()
+    np.testing.assert_array_equal(LowRankImputer(unstored="gaps").fit_transform(sparse), filled)
+    as_zeros = LowRankImputer(1, unstored="zeros").fit_transform(sparse)
+    np.testing.assert_array_equal(as_zeros, np.nan_to_num(table))
+    with pytest.raises(ValueError, match="unstored"):
+        LowRankImputer(unstored="zero").fit(sparse)
+
+
+def test_ids_names_and_dates_get_their_usual_value():
+    days, names = pd.date_range("2020", periods=240), ["a", "a", *map("b{}".format, range(238))]
+    table = survey()[0].assign(id=np.arange(240), day=days, name=names)
+    with pytest.warns(UserWarning, match="kept as they are"):
+        imputer = LowRankImputer().fit(table)
+    with pytest.warns(UserWarning, match="'id', 'day'.* 'name' looked like ids"):
+        filled = imputer.transform(table[:3].reindex(["p1", "p2", "new"]))
+    assert not filled.isna().any(axis=None)
+    assert filled.loc["new", ["id", "day", "name"]].tolist() == [120, days[120], "a"]

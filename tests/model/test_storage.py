@@ -94,6 +94,8 @@ def relabelled(labels):
         pd.to_datetime(["2020", "2021", "2022"]).tz_localize("Europe/Rome"),
         pd.period_range("2020-01", periods=3, freq="M"),
         pd.interval_range(0, 3),
+        pd.CategoricalIndex(pd.cut([0.5, 9, np.nan], [0, 1, 5, 10]), name="size"),
+        pd.CategoricalIndex(pd.period_range("2020-01", periods=3, freq="M")),
         pd.CategoricalIndex(["b", "a", "b"], ["b", "a", "c"], ordered=True),
         pd.MultiIndex.from_arrays([["x", "x", "y"], [1, 2, 1]], names=["day", None]),
         pd.RangeIndex(5, 11, 2),

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from tables import rms
 
+from lrr_jax.data.times import on_clock_of, read_times, sources
 from lrr_jax.model.series.holding import like_the_gaps, run_starts
 from lrr_jax.model.series.likeness import find_order
 from lrr_jax.model.series.periods import NO_PERIOD, choose_period
@@ -14,6 +15,16 @@ from lrr_jax.model.series.timeline import Timeline
 
 HOURS = pd.date_range("2024-03-09", periods=60, freq="h").delete([5, 6])
 STEPS = np.delete(np.arange(60), [5, 6])
+SPELLINGS = [
+    "%d %b %Y %H:%M",
+    "%B %d, %Y %I:%M %p",
+    "%a, %d %b %Y %H:%M:%S +0100",
+    "%a %b %d %H:%M:%S %Y",
+    "%Y-%m-%d %H:%M:%S UTC",
+    "%Y-%m-%d %H:%M:%S CST",
+    "%Y%m%dT%H%M%S",
+    "%H:%M %d.%m.%Y",
+]
 
 
 def timeline(labels=None, **columns):
@@ -36,6 +47,7 @@ def timeline(labels=None, **columns):
             )
         },
         {"when": HOURS.astype(object)},
+        *({"when": HOURS.strftime(form)} for form in SPELLINGS),
         {"when": pd.array(HOURS, "timestamp[s][pyarrow]")},
         {"when": HOURS.strftime("%m/%d/%Y %H:%M")},
         {"day": HOURS.date, "hour": HOURS.time},
@@ -103,3 +115,30 @@ def test_held_out_cells_lie_as_the_gaps_do():
         real, held = (x.sum() / run_starts(x).sum() for x in (~seen, hidden))
         assert 0.6 * real < held < 1.2 * real  # a real gap may cut a held-out run short
         assert (hidden.all(1).mean() > 0.05) == ((~seen).all(1).mean() > 0.05)
+
+
+@pytest.mark.parametrize("words", [["May", "June"], ["06:00", "07:00"], ["A12", "B13"], ["1", "2"]])
+def test_words_without_a_year_are_no_times(words):
+    assert timeline(when=words * 20).calendar is None
+
+
+def times_of(labels):
+    return read_times(labels, None, next(sources(labels, None)))
+
+
+@pytest.mark.parametrize("as_text", [False, True])
+@pytest.mark.parametrize("zone", ["Europe/Rome", "UTC", "America/Denver", None])
+def test_new_times_are_put_on_the_fitted_clock(zone, as_text):
+    hours = pd.date_range("2024-03-30", periods=96, freq="h", tz="Europe/Rome")
+    known, later = hours[:72], hours[72:]
+    new = later.tz_convert(zone) if zone else later.tz_localize(None)
+    known, new = (x.astype(str) if as_text else x for x in (known, new))
+    found = on_clock_of(times_of(known), times_of(new))
+    assert_array_equal(found.instants, [x.timestamp() for x in later])
+    assert_array_equal(found.wall / 3600 % 24, later.hour)
+
+
+def test_a_zone_that_the_fitted_times_lacked_is_warned_of():
+    with pytest.warns(UserWarning, match="the fitted ones had none"):
+        found = on_clock_of(times_of(HOURS), times_of(HOURS.tz_localize("Asia/Tokyo")))
+    assert_array_equal(found.instants, times_of(HOURS).instants)

@@ -3,6 +3,7 @@
 import io
 import math
 import re
+import zipfile
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -55,21 +56,16 @@ class Workbook:
             settings = archive.read("xl/workbook.xml")
         if _STRICT in settings:
             raise ValueError("this is a Strict Open XML workbook; save it as an ordinary .xlsx")
-        reader = self._read(read_only=True)
+        with _reading():
+            reader = openpyxl().reader.excel.ExcelReader(io.BytesIO(self.data), read_only=True)
+            reader.read_strings = lambda: reader.shared_strings.extend(_shared_strings(reader))
+            reader.read()
         if lost := [s.name for s in reader.parser.sheets if s.id and s.name not in reader.wb]:
             raise ValueError(f"the workbook is damaged (it lacks the sheet {lost[0]!r})")
         if not reader.wb.worksheets:
             raise ValueError("the workbook has no sheet of cells")
         stale = bool(re.search(rb"fullCalcOnLoad=.(1|true)", settings))
         return {sheet.title: SheetCells(sheet, stale) for sheet in reader.wb.worksheets}
-
-    def _read(self, **options: bool) -> Any:
-        """openpyxl's reader, once it has read the workbook."""
-        with _reading():
-            reader = openpyxl().reader.excel.ExcelReader(io.BytesIO(self.data), **options)
-            reader.read_strings = lambda: reader.shared_strings.extend(_shared_strings(reader))
-            reader.read()
-        return reader
 
     def _choices(self, sheets: Mapping[str, SheetCells]) -> list[str]:
         if self.sheet is not None:
@@ -88,7 +84,8 @@ class Workbook:
                 f"the workbook's merges and links are over the limit of {MAX_SPANNED:,} cells "
                 "for saving it again; write .csv or .parquet"
             )
-        book = self._read(rich_text=True).wb
+        with _reading():
+            book = library.load_workbook(_with_lasting_escapes(self.data), rich_text=True)
         sheet, hidden = book[self._choices(sheets)[0]], 0
         for row, new in cells.items():
             for column, value in new.items():
@@ -109,7 +106,7 @@ class Workbook:
         book.save(file)
 
 
-def _shared_strings(reader: Any) -> Iterator[Any]:
+def _shared_strings(reader: Any) -> Iterator[str]:
     """As they are stored. openpyxl turns _x005F_ into _, and so a user's _x0020_ into a space."""
     library = openpyxl()
     if (part := reader.package.find(library.xml.constants.SHARED_STRINGS)) is None:
@@ -117,12 +114,17 @@ def _shared_strings(reader: Any) -> Iterator[Any]:
     with reader.archive.open(part.PartName[1:]) as source:
         for _, node in library.xml.functions.iterparse(source):
             if node.tag.endswith("}si"):
-                text = library.cell.text.Text.from_tree(node)
-                is_rich = reader.rich_text and text.formatted
-                yield (
-                    library.cell.rich_text.CellRichText.from_tree(node) if is_rich else text.content
-                )
+                yield library.cell.text.Text.from_tree(node).content
                 node.clear()
+
+
+def _with_lasting_escapes(data: bytes) -> BinaryIO:
+    """A copy in which _x005F_ has a small f, which means the same and which openpyxl leaves."""
+    with open_archive(data) as old, zipfile.ZipFile(file := io.BytesIO(), "w") as new:
+        for name in old.namelist():
+            part = old.read(name)
+            new.writestr(name, part.replace(b"_x005F_", b"_x005f_") if ".xml" in name else part)
+    return file
 
 
 def _keep_digits(cell: Any) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...data.frames import Coding
-from ..stored_labels import describe_labels, restore_labels
+from ..stored_labels import describe_labels, member_names, restore_labels
 from ..sweeping import Options
 from .blend import Blend, Member
 from .kinds import KINDS
@@ -75,7 +75,7 @@ def read_table(
     used = set[str]()
 
     def labels(levels: list[Any]) -> pd.Index:
-        names = {level["member"] for level in levels if "member" in level}
+        names = set(member_names(levels))
         if names & used:
             raise ValueError("two columns name the same member")
         used.update(names)
