@@ -64,7 +64,8 @@ def _through_the_library(table: pd.DataFrame, gappy: pd.DataFrame, folder: Path)
     require(loaded.complete().equals(filled), "the loaded model completes differently")
     pd.testing.assert_frame_equal(loaded.transform(some), transformed, rtol=1e-9)
 
-    means = model.complete(means=True)
+    means, are_words = model.complete(means=True), gappy.dtypes.eq(object)
+    means[gappy.columns[are_words]] = filled.loc[:, are_words]  # True, and not its probability
     errors = check_better_than_means(*(x.loc[:, is_fitted] for x in (table, gappy, means)))
     return {"outcome": "filled", **errors}
 

@@ -92,7 +92,7 @@ class Head:
         for k in range(i + 1, min(len(self.codes), _TITLE_RECORDS + 1)):
             if self.filled(k) > self.filled(i):
                 return self.is_header(k)
-            if self.fits[k].any() or self.filled(i) >= self.width - 1:
+            if not self.may_be_title(k) or self.filled(i) >= self.width - 1:
                 break
         return False
 
@@ -127,7 +127,8 @@ class Head:
     def may_be_title(self, i: int) -> bool:
         first = self.kinds[i][self.kinds[i] != Kind.BLANK][0]
         sparse = self.filled(i) <= 2 or not self.fits[i].any()
-        return first == Kind.TEXT and (sparse or self.widths[i] != self.width)
+        is_word = first == Kind.TEXT or (first == Kind.ANSWER and not self.fits[i].any())
+        return is_word and (sparse or self.widths[i] != self.width)
 
     def is_header(self, i: int) -> bool:
         if 2 * self.filled(i) < self.width or self.filled(i) < min(2, self.width - 1):

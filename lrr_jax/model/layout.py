@@ -17,11 +17,10 @@ from ..solvers.sharding import AXIS
 from ..solvers.variational.gaussians import BIASES
 from ..solvers.variational.likelihoods.logistic import logistic_loss
 from .estimate import slots
-from .scaling import Scaling
+from .scaling import DOUBLE_ENTRIES, Scaling
 from .team import ALONE, Team
 
-_DOUBLE_ENTRIES = 500_000  # up to here double precision costs little time,
-_DOUBLE_NUMBERS = 10**7  # and up to this many numbers in the covariances little memory
+_DOUBLE_NUMBERS = 10**7  # in the covariances, up to which double precision costs little memory
 # Padding costs a little time in every sweep, and saves a compilation for each similar size.
 LEAST_SIDE, _LEAST_LENGTH = 64, 1024
 _MOST_ROUNDED = 32  # times the least size; beyond it, sweeps over padding would cost too much
@@ -44,7 +43,7 @@ class Sizes:
     def of(cls, entries: Entries, room: int, binary: bool, team: Team = ALONE) -> Self:
         d1, d2 = (int(np.count_nonzero(counts)) + 1 for counts in entries.counts)
         numbers = (d1 + d2) * (room + BIASES) ** 2 / 2
-        small = entries.size <= _DOUBLE_ENTRIES and numbers <= _DOUBLE_NUMBERS
+        small = entries.size <= DOUBLE_ENTRIES and numbers <= _DOUBLE_NUMBERS
         dtype = widest_float() if small else np.float32
         shape = _rounded(d1, LEAST_SIDE), _rounded(d2, LEAST_SIDE)
         longest = max(team.each(-(-len(entries.values) // team.local_devices)))

@@ -9,6 +9,7 @@ from ..data.entries import Entries
 from ..kernels.sort import shareable
 from .team import ALONE, Team
 
+DOUBLE_ENTRIES = 500_000  # up to here a fit in double precision costs little more time
 _SAMPLE, _SAMPLE_A_COLUMN = 500_000, 50  # entries that are plenty to judge the scale by
 _PIECE = 1 << 16  # values standardised at a time, which stay in cache
 _TRUSTED = 8  # observations before a column's own deviation means much
@@ -97,7 +98,8 @@ def choose_scaling(
         is_mixed = _look_mixed(columns, d1)
         if is_mixed and prefer_shared:
             is_mixed = overall > _ONE_SCALE * np.median(columns.spreads[columns.spreads > 0])
-        units = "mixed" if is_mixed else "shared"
+        is_too_coarse = entries.size > DOUBLE_ENTRIES and _lie_far_apart(columns, overall)
+        units = "mixed" if is_mixed or is_too_coarse else "shared"
     if units == "shared":
         return Scaling(np.asarray(size * mean), np.asarray(size * overall), False)
     values = np.divide(entries.values, size, dtype=np.float64)
@@ -114,6 +116,13 @@ def _by_column(cols: np.ndarray, values: np.ndarray, width: int, team: Team) -> 
     squares = team.total(np.bincount(cols, (values - means[cols]) ** 2, width))
     spreads = np.sqrt(squares / np.maximum(counts - 1, 1))
     return _Columns(counts, means, np.where(spreads > _CONSTANT_COLUMN * np.abs(means), spreads, 0))
+
+
+def _lie_far_apart(columns: _Columns, overall: float) -> bool:
+    """Whether their means differ so much that float32, on one scale, would blur their values."""
+    spreads = columns.spreads[(columns.counts >= _WELL_FILLED) & (columns.spreads > 0)]
+    is_typical = 2 * len(spreads) >= np.count_nonzero(columns.counts)
+    return bool(is_typical and overall > _ONE_SCALE * np.median(spreads))
 
 
 def _look_mixed(columns: _Columns, height: int) -> bool:

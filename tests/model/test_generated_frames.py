@@ -81,11 +81,12 @@ OPTIONS = [
 # Lowered so far that the frames here lie beyond them; as they stand, the frames lie before them.
 THRESHOLDS = {
     "fitting._MOST_CELLS": 100,
-    "layout._DOUBLE_ENTRIES": 100,
+    "layout.DOUBLE_ENTRIES": 100,
     "layout._DOUBLE_NUMBERS": 100,
     "layout._MOST_ROUNDED": 1,
     "layout._FEW_NUMBERS": 100,
     "matrix_fit.HUGE": 100,
+    "scaling.DOUBLE_ENTRIES": 100,
     "scaling._SAMPLE": 50,
     "scaling._PIECE": 64,
     "search._FIRST_ROOM": 4,

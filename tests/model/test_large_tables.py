@@ -13,6 +13,7 @@ DEPENDENT = {
     "indicators": lambda x: pd.cut(x.a + x.b, [-np.inf, -1, 1, np.inf], labels=list("xyz")),
     "a total": lambda x: x.a + x.b,
     "two units": lambda x: 32 + 1.8 * x.a,
+    "far apart": lambda x: 273.15 + x.a,
 }
 
 

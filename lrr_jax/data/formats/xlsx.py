@@ -3,8 +3,8 @@
 import io
 import math
 import re
-import zipfile
 import warnings
+import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
