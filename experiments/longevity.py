@@ -1,6 +1,7 @@
 """Memory maps and memory of one process that meets ever new shapes. Linux only."""
 
 import argparse
+import os
 import time
 import warnings
 from collections.abc import Callable
@@ -80,6 +81,8 @@ def main() -> None:
     parser.add_argument("--job", choices=JOBS, action="append", help="default: all three")
     parser.add_argument("--shapes", type=int, default=1000, help="any other number only prints")
     arguments = parser.parse_args()
+    # Unoptimised programs take as many maps, and compile in two thirds of the time.
+    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
     found = {job: in_new_process(run, job, arguments.shapes) for job in arguments.job or JOBS}
     print(summary(found))
     if arguments.shapes == parser.get_default("shapes"):

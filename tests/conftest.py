@@ -27,6 +27,7 @@ gc.set_threshold(50_000, 20, 20)
 
 # Scripts that tests run in processes of their own. Collecting their doctests would run them here.
 collect_ignore = ["model/in_a_fork.py", "model/fit_on_a_mesh.py", "solvers/on_a_mesh.py"]
+collect_ignore += ["at_risky_sizes.py"]
 collect_ignore += ["conftest.py", "cli/conftest.py"]  # as modules, they would share one name
 
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -114,7 +114,11 @@ def balanced(factors: Factors) -> Factors:
 def largest_entry(factors: Factors) -> Float[Array, ""]:
     """max |X|, a few rows at a time."""
     rows = min(_ROWS_AT_A_TIME, len(factors.u))
-    return lax.map(lambda row: abs(factors.v @ conj(row)).max(), factors.u, batch_size=rows).max()
+
+    def largest(row: Array) -> Array:
+        return abs(mixed(factors.v, conj(row)[:, None])).max()
+
+    return lax.map(largest, factors.u, batch_size=rows).max()
 
 
 def gram(factor: Inexact[Array, "d rank"]) -> Inexact[Array, "rank rank"]:
@@ -127,7 +131,10 @@ def imbalance(factors: Factors) -> Inexact[Array, "rank rank"]:
 
 
 def mixed(factor: Inexact[Array, "d rank"], mixing: Inexact[Array, "rank rank"]) -> Array:
-    """`factor @ mixing`; if thin, as a sum that XLA fuses with what follows."""
+    """`factor @ mixing`; if thin, as a sum that XLA fuses with what follows.
+
+    Use it before a reduction: JAX 0.10.2 fuses some thin products with one wrongly (jax#39103).
+    """
     if len(mixing) > THIN:
         return factor @ mixing
     return reduce(jnp.add, (factor[:, k, None] * mixing[None, k] for k in range(len(mixing))))

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool
 
 from ..problems.arithmetic import dagger, ratio, real, square
-from ..problems.factors import Factors, spectrum
+from ..problems.factors import Factors, mixed, spectrum
 from ..problems.problem import Problem
 from .result import FITTED, default_tolerance
 from .unseen import unseen_part
@@ -90,7 +90,8 @@ def examine(problem: Problem, factors: Factors, misfit: Misfit) -> Findings:
         jnp.array([ratio(noise, size**2), 0], dtype),
     )
     (away, hidden), (_, core) = lax.map(lambda x: unseen_part(problem, matrix, *x), searches)
-    energies = (square(x).sum(1) for x in (matrix.left @ core, matrix.right @ dagger(core)))
+    parts = mixed(matrix.left, core), mixed(matrix.right, dagger(core))
+    energies = (square(x).sum(1) for x in parts)
     rows, cols = (hidden & (energy > _INVOLVED * energy.max()) for energy in energies)
     return Findings(away | misfit.separated, kept.sum().astype(jnp.int32), rows, cols)
 
