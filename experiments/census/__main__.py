@@ -30,11 +30,11 @@ def catalogue() -> pd.DataFrame:
 
 
 def chosen(sample: int | None, extremes: int, seed: int) -> list[str]:
-    """The tallest and the widest tables, and then a sample of the others in random order."""
+    """The tallest and the widest tables, and a sample of all in random order; each table once."""
     sizes = catalogue()
     largest = [name for side in sizes for name in sizes.nlargest(extremes, side).index]
-    others = np.random.default_rng(seed).permutation(sizes.index.difference(largest))
-    return [*dict.fromkeys(largest), *others[:sample]]
+    drawn = np.random.default_rng(seed).permutation(sizes.index)[:sample]
+    return list(dict.fromkeys([*drawn, *largest]))
 
 
 def records_of(tasks: Sequence[tuple[str, bool]], seed: int) -> Iterator[dict[str, Any]]:

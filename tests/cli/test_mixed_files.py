@@ -1,6 +1,8 @@
 """`lrr complete` on files with words, whole numbers and codes."""
 
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import matplotlib.image
@@ -102,3 +104,16 @@ def test_cells_are_held_out_although_the_gaps_were_drawn_from_the_same_seed():
 def test_words_that_are_called_ordered_are_reported_as_levels(run, given):
     said = run("complete t.csv -o f.csv --kind town=ordered").err
     assert re.search(r"town +ordered +\d+ +[\d.]+% +[\d.]+%", said)
+
+
+@pytest.mark.slow
+def test_a_run_from_cached_programs_says_nothing_more(given, tmp_path, monkeypatch):
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    for name in ("XLA_FLAGS", "TF_CPP_MIN_LOG_LEVEL"):
+        monkeypatch.delenv(name, raising=False)
+    command = [sys.executable, "-m", "lrr_jax.cli", "complete", "t.csv", "-o", "f.csv"]
+    first, second = (subprocess.run(command, capture_output=True, check=True) for _ in range(2))
+    assert any((tmp_path / "cache").iterdir())
+    assert first.stderr.startswith(b"read t.csv")
+    assert second.stderr == first.stderr
