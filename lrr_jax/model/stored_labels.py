@@ -42,7 +42,7 @@ def restore_labels(levels: list[Any], archive: zipfile.ZipFile) -> pd.Index:
     restored = [_as_index(labels) for labels in stored]
     for k, level in enumerate(levels):
         if "codes" in level:
-            categories = _as_index(_read_stream(archive.read(level["categories"])))
+            categories = _as_index(_read_stream(archive.read(level["categories"]))).rename(None)
             restored[k] = pd.CategoricalIndex(restored[k]).rename_categories(categories)
         restored[k].name = _tupled(level["name"])
     return restored[0] if len(restored) == 1 else pd.MultiIndex.from_arrays(restored)
