@@ -24,12 +24,20 @@ def require(condition: Any, complaint: str) -> None:
 def is_refusal(message: str, table: pd.DataFrame) -> bool:
     """Whether the message names something unreasonable that this table really has."""
     numbers = table.select_dtypes("number").drop(columns="rownames", errors="ignore")
+    is_mixed = any(_mixes_numbers_and_words(column) for _, column in table.items())
     has_cause = {
         "infinite": np.isinf(numbers.to_numpy(float)).any(),
         "nothing is observed": numbers.count().sum() == 0,
         "every observed value is": len(table) == 1,
+        "holds numbers, and text": is_mixed,
+        "is not a number": is_mixed,
     }
     return any(words in message and is_so for words, is_so in has_cause.items())
+
+
+def _mixes_numbers_and_words(column: pd.Series) -> bool:
+    """Such a word may be a typing error or a marker of gaps, which only the user can tell."""
+    return pd.to_numeric(pd.Series(column.dropna().unique()), "coerce").isna().nunique() == 2
 
 
 def check_filled(step: str, given: pd.DataFrame, filled: pd.DataFrame, is_fitted: Any) -> None:

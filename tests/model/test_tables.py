@@ -184,3 +184,13 @@ def test_the_biases_and_factors_add_up_to_the_predictions():
 def test_the_sign_of_a_factor_does_not_depend_on_the_seed():
     first, *others = (lrr.fit(answers()[0], 2, seed=seed).factors[0][0] for seed in range(4))
     assert min(first.corr(x) for x in others) > 0.99
+
+
+@pytest.mark.parametrize("ordered", [False, True])
+def test_a_level_that_was_seen_once_is_not_inflated_by_being_held_out(ordered):
+    rng = np.random.default_rng(0)
+    table = np.hstack([rng.normal(size=(100, 2)).cumsum(0), np.eye(100, 40)[rng.permutation(100)]])
+    gaps = (rng.random(table.shape) < 0.2) & (table != 1)
+    model = lrr.fit(pd.DataFrame(table).mask(gaps), ordered=ordered)
+    chances = model.complete(means=True).where(gaps).iloc[:, 2:]
+    assert chances.median().max() < 2 / 80  # each is 1 in about 80 observed cells

@@ -149,9 +149,10 @@ def _doubts(cells: np.ndarray) -> np.ndarray:
     """A column is expected to gain from time as far as its own neighbours are alike."""
     doubts = doubts_of_few((~np.isnan(cells)).sum(0))
     for j, column in enumerate(cells.T):
-        if varies(values := column[~np.isnan(column)]):
-            unexplained = np.mean(np.diff(values) ** 2) / (2 * values.var())  # 1 - autocorrelation
-            doubts[j] = max(doubts[j], _MOST_DOUBT * min(unexplained, 1))
+        values = column[~np.isnan(column)]
+        # This is 1 - autocorrelation. A column whose only event is held out shows no likeness.
+        unexplained = np.mean(np.diff(values) ** 2) / (2 * values.var()) if varies(values) else 1
+        doubts[j] = max(doubts[j], _MOST_DOUBT * min(unexplained, 1))
     return doubts
 
 

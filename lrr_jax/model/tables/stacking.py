@@ -21,6 +21,7 @@ _COVERAGE = 0.9  # of the intervals that the deviations are calibrated for
 _OWN_CALIBRATION = 30  # held-out cells that weigh as much as the table's calibration
 _LEAST_OF_RMS = 0.7  # a deviation that suits 90% of the cells must not hide the errors of the rest
 _POWERS = np.geomspace(0.5, 3, 15)
+_MOST_BIAS = 0.01  # squared, that a power may give to the shares of levels, over their variance
 
 
 class HeldOut(NamedTuple):
@@ -142,8 +143,15 @@ def _rms(z: np.ndarray) -> float:
 
 def best_power(likelihood: Indicators, truth: np.ndarray, chances: np.ndarray) -> float:
     """The power of the probabilities with the least log loss, under a prior around 1."""
+    powers = [x for x in _POWERS if x > 1 or _keeps_shares(likelihood.shares, x)]
     losses = [
         -np.sum(truth * np.log(sharpened(chances, likelihood.shares, power))) + np.log(power) ** 2
-        for power in _POWERS
+        for power in powers
     ]
-    return float(_POWERS[np.argmin(losses)])
+    return float(powers[np.argmin(losses)])
+
+
+def _keeps_shares(shares: np.ndarray, power: float) -> bool:
+    """A low power evens the odds. One surprise by a rare level must not inflate it in every row."""
+    bias = sharpened(shares[None], shares, power) - shares
+    return bool(np.sum(bias**2) <= _MOST_BIAS * shares @ (1 - shares))
