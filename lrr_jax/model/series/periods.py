@@ -1,6 +1,7 @@
 """A table's period: proposed by autocorrelation and the calendar, chosen on hidden cells."""
 
 import numpy as np
+import pandas as pd
 import scipy.fft
 
 from ...data.times import DAY
@@ -93,8 +94,11 @@ def _autocorrelations(rows: np.ndarray) -> np.ndarray:
 def _peaks(correlations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The lags that are highest for a quarter of themselves around, and their rise from a dip."""
     inner = correlations[1:-1]
+    tops = 1 + np.flatnonzero((inner > correlations[:-2]) & (inner >= correlations[2:]))
+    # Lags within a fifth of each other compete, so a long table has few that need a close look.
+    bands = np.log(tops) // np.log(1.2)
     lags, rises = [], []
-    for lag in 1 + np.flatnonzero((inner > correlations[:-2]) & (inner >= correlations[2:])):
+    for lag in pd.Series(correlations[tops], tops).groupby(bands).idxmax():
         reach = lag // 2
         rise = correlations[lag] - correlations[lag - reach : lag].min(initial=1)
         is_highest = (
