@@ -19,7 +19,7 @@ from .layout import Layout, Sizes, lay_out
 from .model import Model
 from .programs import prepare
 from .scaling import Scaling, choose_scaling
-from .search import Found, first_room, search
+from .search import MOST_ROOM, Found, first_room, search
 from .second_opinion import reconsidered
 from .storage import Contents
 from .sweeping import Options
@@ -110,7 +110,7 @@ def _best_fit(
     options, frames, start = request.options, request.features, request.start
     if may_enrich and start and start._priors:
         return enriched(layout, warm, frames, start._priors.switches, options)
-    usual = search(layout, warm, options, may_grow=request.rank is None)
+    usual = search(layout, warm, options, MOST_ROOM if request.rank is None else 0)
     found = usual if warm else reconsidered(usual, options)
     has_features = any(x is not None for x in frames)
     is_usual = may_enrich and not warm and found is usual

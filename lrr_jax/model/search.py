@@ -16,7 +16,7 @@ from .programs import prepare, sweeps_program
 from .warm import Warm, resume
 
 # Room for components, when the data choose the rank. A sweep's time grows with its square.
-_LEAST_ROOM, _FIRST_ROOM, _MOST_ROOM = 4, 20, 100
+_LEAST_ROOM, _FIRST_ROOM, MOST_ROOM = 4, 20, 100
 _ROOM_AN_ENTRY = 3  # for each entry of a typical row or column; more would only cost time
 _SPARE_ROOM = 2  # beyond the rank of an earlier model, for what the new data may show
 _MOST_NUMBERS = 10**8  # in the covariances, beyond which no room is added
@@ -42,9 +42,7 @@ def first_room(entries: Entries, earlier_rank: int | None) -> int:
     return min(room, *seen)
 
 
-def search(
-    layout: Layout, warm: Warm | None, options: sweeping.Options, *, may_grow: bool
-) -> Found:
+def search(layout: Layout, warm: Warm | None, options: sweeping.Options, most_room: int) -> Found:
     """Run, and run again from the components found, for as long as that finds more of them."""
     best, sweeps = None, 0
     while True:
@@ -55,7 +53,8 @@ def search(
         best, room, noise = found, layout.sizes.room, np.median(found.estimate.noise)
         if found.estimate.is_exact or sweeps >= options.max_sweeps:
             break
-        if found.rank == room and may_grow and (wider := _more_room(layout.entries, room)) > room:
+        wider = min(_more_room(layout.entries, room), most_room)
+        if found.rank == room < wider:
             layout = layout.with_room(wider)
         elif found.rank == room or noise >= _QUIET:
             break
@@ -106,7 +105,7 @@ def _seen(entries: Entries) -> list[int]:
 
 
 def _more_room(entries: Entries, room: int) -> int:
-    return min(2 * room, _MOST_ROOM, _affordable_room(entries), *_seen(entries))
+    return min(2 * room, _affordable_room(entries), *_seen(entries))
 
 
 def _affordable_room(entries: Entries) -> int:

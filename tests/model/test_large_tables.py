@@ -38,6 +38,6 @@ def test_a_folds_rank_may_outgrow_its_room_within_the_padding_of_all_rows():
     truth = rng.normal(size=(140, rank)) @ rng.normal(size=(rank, 130)) / np.sqrt(rank)
     hidden, in_fold = rng.random(truth.shape) < 0.1, np.arange(140) % 4 == 0
     rows = np.where(hidden, np.nan, truth + 0.05 * rng.normal(size=truth.shape))
-    model = FactorRows.of(rows, 1.0 * ~in_fold, Options(0, 200, 1e-4, False))
+    model = FactorRows.of(rows, 1.0 * ~in_fold, Options(0, 200, 1e-4, False), most_room=100)
     assert model.loadings.shape[1] > rank
     assert rms((model.predict(rows).mean - truth)[hidden & in_fold[:, None]]) < 0.1

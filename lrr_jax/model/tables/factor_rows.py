@@ -29,7 +29,7 @@ class FactorRows:
     noise: np.ndarray
 
     @classmethod
-    def of(cls, rows: np.ndarray, weights: np.ndarray, options: Options) -> Self:
+    def of(cls, rows: np.ndarray, weights: np.ndarray, options: Options, most_room: int) -> Self:
         """Fitted to the rows that have a weight, with the program that is compiled for all."""
         every, entries = _entries(rows), _entries(rows[weights > 0])
         width = rows.shape[1]
@@ -37,7 +37,7 @@ class FactorRows:
             return cls(np.zeros((width, 1)), np.zeros((width, 1)), np.ones(width))
         sizes = Sizes.of(every, first_room(every, None), binary=False)
         layout = lay_out(entries, AS_THEY_ARE, sizes, slots(entries.counts[1]))
-        found = search(layout, None, options, may_grow=True)
+        found = search(layout, None, options, most_room)
         estimate = found.estimate.principal(min(found.rank + _SPARE, found.estimate.room))
 
         # The row's vector is basis @ (1, z).

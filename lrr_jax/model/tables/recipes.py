@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..search import MOST_ROOM
 from ..sweeping import Options
 from .clusters import Clusters
 from .factor_rows import FactorRows
 from .kinds import Column, Scales
-from .likelihoods import Logarithmic
+from .likelihoods import Indicators, Logarithmic
 from .row_models import Independent, RowModel
 from .scales import Scale
 
@@ -22,6 +23,8 @@ _STRENGTHS = 0.01, 2.0, 2.0
 _MOST_COMPONENTS, _ROWS_A_COMPONENT = 24, 20
 _MOST_NUMBERS = 24 * 50**2  # in a mixture's covariances, so that they stay in cache
 _MOST_ROWS, _MOST_WORK = 1 << 14, 3e8  # of a sweep, the work being rows times those numbers
+# Indicators are of full rank and fill any room. Twice this takes four times as long, and gains 2%.
+_ROOM_OF_LEVELS = 40
 LINEAR, LOGARITHMIC = 0, 1  # positions among the scales
 LOW_RANK = "low rank"
 
@@ -66,9 +69,12 @@ def plan(
     def weights(fold: int | None) -> np.ndarray:
         return (fold_of != fold).astype(float)
 
+    levels = sum(x.width for x in scales[LINEAR].likelihoods.values() if isinstance(x, Indicators))
+    most_room = _ROOM_OF_LEVELS if levels > width / 2 else MOST_ROOM
+
     def low_rank(scale: int) -> Recipe:
         def fit(fold: int | None) -> RowModel:
-            return FactorRows.of(coordinates[scale], weights(fold), options)
+            return FactorRows.of(coordinates[scale], weights(fold), options, most_room)
 
         return Recipe(LOW_RANK, scale, fit, usual_weight=float(not is_narrow))
 
