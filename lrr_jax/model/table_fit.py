@@ -52,7 +52,7 @@ def fit_table(
     table = Table(cells, *labels, columns, coding, frame)
 
     is_own_design = all(x.kind.is_ordered and x.kind_name != KEPT for x in columns)
-    design = entries if is_own_design else table.design(cells, table.row_labels)
+    design = entries if is_own_design else table.design(cells, table.row_labels, far)
     if not len(design.values):
         raise ValueError("nothing is observed in a column of numbers or categories")
     padded = np.pad(far, ((0, 0), (0, design.shape[1] - far.shape[1])))

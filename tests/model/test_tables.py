@@ -194,3 +194,18 @@ def test_a_level_that_was_seen_once_is_not_inflated_by_being_held_out(ordered):
     model = lrr.fit(pd.DataFrame(table).mask(gaps), ordered=ordered)
     chances = model.complete(means=True).where(gaps).iloc[:, 2:]
     assert chances.median().max() < 2 / 80  # each is 1 in about 80 observed cells
+
+
+@pytest.mark.parametrize("others", [["celsius", "income"], ["twin"]])
+def test_a_stray_value_among_answers_is_left_out_and_kept(others, tmp_path):
+    answer = (TABLE.celsius < FULL.celsius.quantile(0.7)).astype(float).mask(GAPS.visits)
+    table = TABLE.assign(answer=answer, twin=1 - answer.shift())[[*others, "answer"]]
+    row = table.answer.first_valid_index()
+    table.loc[row, "answer"] = 7
+    with pytest.warns(UserWarning, match="leaves out 1 value.* 7 at row"):
+        model = lrr.fit(table)
+    model.save(tmp_path / "model")
+    assert model.kinds["answer"] == "yes/no"
+    for filled in lrr.load(tmp_path / "model").complete(), model.sample(1)[0]:
+        assert filled.answer[row] == 7
+        assert filled.answer.drop(row).between(0, 1).all()

@@ -57,13 +57,17 @@ class Table:
     def likelihood(self, j: int) -> Indicators:
         return Indicators.of(self.cells[~np.isnan(self.cells[:, j]), j])
 
-    def design(self, cells: np.ndarray, row_labels: pd.Index) -> Entries:
-        """What the low-rank part is fitted to. A category is empty, and has indicators last."""
+    def design(self, cells: np.ndarray, row_labels: pd.Index, far: Any = False) -> Entries:
+        """What the low-rank part is fitted to. A category is empty, and has indicators last.
+
+        A value that is none of its column's levels is a gap, but `far` ones stay to be reported.
+        """
         parts, names = [cells.copy()], []
         parts[0][:, [column.kind_name == KEPT for column in self.columns]] = np.nan
         for j, column in enumerate(self.columns):
             if column.has_chances:
                 parts[0][~np.isin(cells[:, j], column.codes), j] = np.nan
+        np.copyto(parts[0], cells, where=far)
         for j, (levels, _) in self.indicators.items():
             codes = parts[0][:, [j]]
             parts.append(np.where(np.isnan(codes), codes, codes == self.columns[j].codes[levels]))
