@@ -19,6 +19,7 @@ from .values import MISSING
 
 # Text is a category if each word stands twice on average; or 20 times, if there are many words.
 _FEW_WORDS, _REPEATS_OF_FEW, _REPEATS_OF_MANY = 60, 2, 20
+_MOST_CHANCES = 500_000_000  # rows times many words: a model holds a probability for each
 _TINY = 10  # values, among which one repeat is all that can be expected
 _DATE_OR_TIME = rf"{DATE}|\d\d?([:.]\d\d){{1,2}} ?([ap]m)?"
 _NAMES = r"(.*[ _.-]|first|last|sur|full|row)?names?|.*e-?mail|comments?|notes?"
@@ -69,7 +70,7 @@ def choose_coding(frame: pd.DataFrame, used: Mapping[int, bool]) -> Coding:
             kept.add(j)
         elif holds_numbers(column):
             continue
-        elif used.get(j) or is_category(name, column):
+        elif used.get(j) or (is_category(name, column) and not _has_too_many_words(column)):
             if not used.get(j):
                 _refuse_numbers_as_text(name, column)
             words[j] = _words(name, column)
@@ -130,6 +131,11 @@ def is_category(name: Hashable, column: pd.Series) -> bool:
         return len(words) < len(values)
     repeats = _REPEATS_OF_FEW if len(words) <= _FEW_WORDS else _REPEATS_OF_MANY
     return len(values) >= repeats * len(words)
+
+
+def _has_too_many_words(column: pd.Series) -> bool:
+    """Thousands of words in a tall table, such as the tail numbers of flights, count as ids."""
+    return column.nunique() > max(_FEW_WORDS, _MOST_CHANCES / max(len(column), 1))
 
 
 def _refuse_numbers_as_text(name: Hashable, column: pd.Series) -> None:

@@ -6,6 +6,7 @@ import pytest
 from tables import rms
 
 import lrr_jax as lrr
+from lrr_jax.data.frames import choose_coding
 from lrr_jax.model.sweeping import Options
 from lrr_jax.model.tables.factor_rows import FactorRows
 
@@ -41,3 +42,11 @@ def test_a_folds_rank_may_outgrow_its_room_within_the_padding_of_all_rows():
     model = FactorRows.of(rows, 1.0 * ~in_fold, Options(0, 200, 1e-4, False), most_room=100)
     assert model.loadings.shape[1] > rank
     assert rms((model.predict(rows).mean - truth)[hidden & in_fold[:, None]]) < 0.1
+
+
+@pytest.mark.parametrize("dtype", [object, "category"])
+def test_words_whose_probabilities_would_take_gigabytes_are_kept_unless_asked_for(dtype):
+    words = {f"of {count}": [f"N{n % count}" for n in range(200_000)] for count in (100, 4000)}
+    frame = pd.DataFrame(words, dtype=dtype)
+    assert choose_coding(frame, {}).kept == {1}
+    assert not choose_coding(frame, {1: True}).kept
