@@ -53,8 +53,7 @@ def search(layout: Layout, warm: Warm | None, options: sweeping.Options, most_ro
         best, room, noise = found, layout.sizes.room, np.median(found.estimate.noise)
         if found.estimate.is_exact or sweeps >= options.max_sweeps:
             break
-        wider = min(_more_room(layout.entries, room), most_room)
-        if found.rank == room < wider:
+        if found.rank == room and (wider := _more_room(layout.entries, room, most_room)) > room:
             layout = layout.with_room(wider)
         elif found.rank == room or noise >= _QUIET:
             break
@@ -104,8 +103,8 @@ def _seen(entries: Entries) -> list[int]:
     return [int(np.count_nonzero(counts)) for counts in entries.counts]
 
 
-def _more_room(entries: Entries, room: int) -> int:
-    return min(2 * room, _affordable_room(entries), *_seen(entries))
+def _more_room(entries: Entries, room: int, most_room: int) -> int:
+    return min(2 * room, most_room, _affordable_room(entries), *_seen(entries))
 
 
 def _affordable_room(entries: Entries) -> int:
