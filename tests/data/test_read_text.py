@@ -111,7 +111,7 @@ def test_every_form_of_a_wide_file_gives_the_same_table(save, form):
     ("name", "encoding"),
     [
         ("José Müller", "cp1252"),
-        ("Владимир Петров", "cp1251"),
+        ("Владимир Петрович Соколов из Москвы", "cp1251"),
         ("やまだ たろう", "cp932"),
         ("张三", "gb18030"),
         ("김철수", "cp949"),

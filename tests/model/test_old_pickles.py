@@ -34,6 +34,7 @@ def test_a_pipeline_transforms_as_it_did():
 
 
 def test_labelled_answers_and_their_model_give_the_same_chances():
+    pytest.importorskip("pandas", minversion="3", reason="it holds a text type of pandas 3")
     saved = unpickled("answers")
     for model in (saved["model"], lrr.fit(saved["entries"], 2)):
         assert_allclose(model.predict_proba(*saved["asked"]), saved["chances"], rtol=1e-6)

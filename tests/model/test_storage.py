@@ -136,7 +136,7 @@ def test_version_1_stays_readable():
 def test_version_2_stays_readable():
     """The file holds a fit to a small survey; the numbers are those that it gave when written."""
     model = lrr.load(VERSION_2)
-    expected = pd.read_csv(VERSION_2.with_suffix(".csv"), index_col=0)
+    expected = pd.read_csv(VERSION_2.with_suffix(".csv"), index_col=0, parse_dates=["day"])
     assert model.kinds.tolist()[1:] == ["amount", "count", "yes/no", "ordered", "category", "kept"]
     assert len(model.suspects) == 1
     filled = model.complete()

@@ -118,7 +118,7 @@ def test_other_types_come_back_as_they_were_given():
         visits=pd.Series(big, TABLE.index).mask(GAPS.visits),
         smoker=TABLE.smoker.astype(object),
         mood=pd.Categorical.from_codes(TABLE.mood.fillna(0) - 1, list("zyxwv"), ordered=True),
-        town=TABLE.town.astype("str"),
+        town=TABLE.town.astype("str").mask(GAPS.town),
     )
     model = lrr.fit(table)
     filled = model.complete()
@@ -161,7 +161,7 @@ def test_an_option_that_does_not_fit_is_refused(options, message):
 
 def test_a_marker_that_turned_numbers_into_text_is_refused():
     with pytest.raises(ValueError, match=r"'celsius' holds numbers, and text such as '\?'"):
-        lrr.fit(TABLE.assign(celsius=TABLE.celsius.astype("str").fillna("?")))
+        lrr.fit(TABLE.assign(celsius=TABLE.celsius.astype("str").mask(GAPS.celsius, "?")))
 
 
 def test_a_column_that_is_the_sum_of_others_is_filled_all_but_exactly():
