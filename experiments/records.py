@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from lrr_jax.data.atomic import atomic_write
+from lrr_jax.files.atomic import atomic_write
 
 RESULTS = Path(__file__).parent / "results"
 DOCS = Path(__file__).parents[1] / "docs"

@@ -11,12 +11,12 @@ from .analysis.theory import sensing_rate as sensing_rate
 from .analysis.theory import spikiness as spikiness
 from .analysis.trials import run_trials as run_trials
 from .analysis.tuning import tune as tune
-from .data.readers import read_entries as read_entries
-from .data.readers import read_table as read_table
+from .files.readers import read_entries as read_entries
+from .files.readers import read_table as read_table
 from .kernels import backend as backend
-from .model.fitting import fit as fit
-from .model.loading import load as load
+from .model.fit import fit as fit
 from .model.model import Model as Model
+from .model.model import load as load
 from .model.pooling import pool as pool
 from .problems.factors import Factors as Factors
 from .problems.losses import huber as huber

@@ -21,13 +21,13 @@ except ImportError as error:
 
 from .data.convert import unmasked
 from .data.entries import Entries
-from .data.frames import as_frame, holds_numbers, with_fills
-from .data.grid import listed
-from .data.notices import warn
-from .model.fitting import fit
-from .model.low_rank import check_size
+from .data.filling import with_fills
+from .data.frames import as_frame, holds_numbers
+from .data.kinds import KEPT, given_kinds
+from .data.limits import check_dense_size
+from .data.messages import listed, warn
+from .model.fit import fit
 from .model.model import Model
-from .model.tables.kinds import KEPT, given_kinds
 from .problems.checks import one_of
 from .solvers.variational.inference import MAX_SWEEPS, TOLERANCE
 
@@ -139,7 +139,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             self._trained_with_nan = has_nan
         marks_gaps = has_nan or self._trained_with_nan
         if self.unstored == "zeros" or (self.unstored == "auto" and marks_gaps):
-            check_size(*X.shape)
+            check_dense_size(*X.shape)
             return X.toarray()
         if self.unstored == "auto" and X.nnz < math.prod(X.shape):
             warn(

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from lrr_jax.data.atomic import atomic_write
+from lrr_jax.files.atomic import atomic_write
 
 from .. import workloads
 from ..harness import in_new_process

@@ -10,17 +10,17 @@ import pandas as pd
 import lrr_jax as lrr
 
 from ..data.entries import Entries
-from ..data.grid import Options, counted, shown
-from ..data.long import load_entries, load_pairs
-from ..data.sources import name_of
-from ..data.writers import check_format, write_frame
+from ..data.messages import counted, shown
+from ..files.grid import Options
+from ..files.long import load_entries, load_pairs
+from ..files.sources import name_of
+from ..files.writers import check_format, write_frame
 from .cache import keep_compiled_code
-from .clicks_fit import fit_and_rank
 from .completing import complete as complete
+from .fitting import fit_and_rank, fit_and_report
 from .notes import say, say_read, shows_progress
 from .outputs import check_outputs, check_picture
 from .reading_options import options_of
-from .shared_fit import fit_and_report
 from .side_files import feature_paths, read_features
 from .spelling import as_fitted, as_text, typed_labels
 

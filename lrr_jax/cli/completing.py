@@ -1,6 +1,5 @@
 """`lrr complete`. JAX is imported only once the file is known to be in order."""
 
-import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
@@ -11,16 +10,17 @@ import numpy as np
 import pandas as pd
 
 from ..data.convert import to_entries
-from ..data.grid import counted, listed
+from ..data.messages import counted, listed
 from ..data.times import sources
-from ..data.unpacking.decoding import PACKERS
-from ..data.wide import Table, load_table
-from ..data.writers import check_format, write_table
-from .column_report import column_report, hidden_cells
+from ..files.unpacking.decoding import PACKERS
+from ..files.wide import Table, load_table
+from ..files.writers import check_format, write_table
+from ..model import holdout
+from . import report
+from .fitting import fit_and_report, fit_with
 from .notes import say, say_read
 from .outputs import check_outputs, check_picture
 from .reading_options import options_of
-from .shared_fit import fit_and_report, fit_with
 
 if TYPE_CHECKING:
     from ..model.model import Model
@@ -91,12 +91,11 @@ def _row_labels(given: pd.Index) -> pd.Index:
 def _draw(
     model: "Model", frame: pd.DataFrame, filled: pd.DataFrame, kinds: pd.Series, path: Path
 ) -> None:
-    from ..model.series.series_model import SeriesModel
     from .series_plot import draw_series, series_to_draw
     from .table_plot import draw_table
 
-    if isinstance(model, SeriesModel) and series_to_draw(model):
-        draw_series(model, kinds.index, path)
+    if model.ordered and series_to_draw(model, frame):
+        draw_series(model, frame, kinds.index, path)
     else:
         draw_table(frame, filled, kinds, path)
 
@@ -160,20 +159,19 @@ def _remarks(table: Table, filled: np.ndarray, ordered: bool) -> Iterator[str]:
 def _report(
     frame: pd.DataFrame, model: "Model", kinds: pd.Series, counts: np.ndarray, arguments: Namespace
 ) -> None:
-    from ..model.series.series_model import SeriesModel
-
-    def refill(training: pd.DataFrame) -> pd.DataFrame:
-        with warnings.catch_warnings(action="ignore"):  # the full fit has given them
-            trial = fit_with(training, arguments, model.binary, like=model)
-        # The report counts wrong answers, so yes and no stay what they are.
-        means, values = trial.complete(means=arguments.means), trial.complete()
-        for j in np.flatnonzero(model.kinds == "yes/no").tolist():
-            means.isetitem(j, values.iloc[:, j])
-        return means
-
-    order = model._timeline.order if isinstance(model, SeriesModel) else None
-    hidden = hidden_cells(frame, arguments.holdout or _HELD_OUT, arguments.seed, order)
+    """Hide more cells, fill them by a second fit, and say how well that went in each column."""
+    order = None if model.times is None else frame.index.get_indexer(model.times.index)
+    hidden = holdout.table_cells(
+        frame.notna().to_numpy(), order, arguments.seed, arguments.holdout or _HELD_OUT
+    )
     try:
-        print(column_report(frame, kinds, counts, hidden, refill, order), file=sys.stderr)
+        with warnings.catch_warnings(action="ignore"):  # the full fit has given them
+            trial = fit_with(frame.mask(hidden), arguments, model.binary, like=model)
     except ValueError as error:  # the result is written, and stands without the report
         warnings.warn(f"too little is left to test the fills on: {error}", stacklevel=1)
+        return
+    # The report counts wrong answers, so yes and no stay what they are.
+    filled, answers = trial.complete(means=arguments.means), trial.complete()
+    for j in np.flatnonzero(model.kinds == "yes/no").tolist():
+        filled.isetitem(j, answers.iloc[:, j])
+    report.on_columns(frame, filled, hidden, kinds, counts, order).print()

@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from scipy.linalg import orthogonal_procrustes
 from scipy.sparse.csgraph import shortest_path
 
-from ..data.atomic import atomic_write
+from ..files.atomic import atomic_write
 from ..problems.models import completion
 from ..problems.problem import loss
 from ..solvers.first_order.initialize import initialize

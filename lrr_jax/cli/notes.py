@@ -7,11 +7,11 @@ from argparse import Namespace
 import numpy as np
 
 from ..data.entries import Entries
-from ..data.grid import counted
-from ..data.sources import name_of
+from ..data.messages import counted
+from ..files.sources import name_of
 
 # A marker for a gap is at least 9 in size, repeats, and lies far beyond the next value.
-_LEAST_MARKER, _LEAST_REPEATS, _FAR = 9, 3, 4
+_MIN_MARKER, _MIN_REPEATS, _FAR = 9, 3, 4
 
 
 def say(arguments: Namespace, line: str, *details: str) -> None:
@@ -51,8 +51,8 @@ def say_read(
 def _likely_marker(values: np.ndarray) -> float | None:
     """A repeated extreme, such as -200 or 9999, over four times as far out as the next value."""
     for extreme in (values.min(), values.max()):
-        others = values[values != extreme] if abs(extreme) >= _LEAST_MARKER else values[:0]
-        if 0 < len(others) <= len(values) - _LEAST_REPEATS:
+        others = values[values != extreme] if abs(extreme) >= _MIN_MARKER else values[:0]
+        if 0 < len(others) <= len(values) - _MIN_REPEATS:
             next_value = others.min() if extreme < 0 else others.max()
             if next_value / extreme < 1 / _FAR and np.ptp(others) > 0:
                 return float(extreme)

@@ -10,17 +10,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..data.atomic import atomic_write
 from ..data.entries import Entries
+from ..files.atomic import atomic_write
 from ..model.model import Model
-from .scoring import Scale
+from .units import CommonUnits
 
 _ROWS, _COLS, _POINTS = 80, 60, 5000  # the most to draw
 _SAMPLED_CELLS = 100_000  # plenty to measure the components on
 _SPARSE = 0.2  # with a smaller share observed, an even sample of rows would show next to nothing
 _COLOUR_RANGE = 0.005, 0.995  # quantiles, so that a few extremes do not wash out the rest
 _NAMED_COLS, _NAME_LENGTH = 20, 16  # the most names, and characters of one, that stay legible
-_MOST_LEVELS, _POINTS_A_LEVEL = 21, 10  # by which values are told to be a rating scale
+_MAX_LEVELS, _POINTS_PER_LEVEL = 21, 10  # by which values are told to be a rating scale
 _JITTER = 0.3  # of that scale's step, so that neighbouring levels stay apart
 STYLE: Any = {
     "text.parse_math": False,  # a label may hold dollar signs
@@ -31,7 +31,11 @@ STYLE: Any = {
 
 
 def draw_fit(
-    model: Model, entries: Entries, scale: Scale, trial: tuple[Model, Entries] | None, path: Path
+    model: Model,
+    entries: Entries,
+    scale: CommonUnits,
+    trial: tuple[Model, Entries] | None,
+    path: Path,
 ) -> None:
     """`trial` is a model and the entries held out from it; without one, fitted entries show."""
     with mpl.rc_context(STYLE), warnings.catch_warnings():
@@ -60,7 +64,7 @@ def shortened(name: str) -> str:
     return name if len(name) <= _NAME_LENGTH else name[: _NAME_LENGTH - 1] + "…"
 
 
-def _unit(scale: Scale) -> str:
+def _unit(scale: CommonUnits) -> str:
     return " (deviations of the column)" * scale.mixed
 
 
@@ -76,7 +80,12 @@ def _choose(counts: np.ndarray, most: int, sparse: bool, factor: np.ndarray) -> 
 
 
 def _draw_matrices(
-    axes: np.ndarray, model: Model, entries: Entries, scale: Scale, u: np.ndarray, v: np.ndarray
+    axes: np.ndarray,
+    model: Model,
+    entries: Entries,
+    scale: CommonUnits,
+    u: np.ndarray,
+    v: np.ndarray,
 ) -> None:
     height, width = entries.shape
     sparse = len(entries.values) < _SPARSE * height * width
@@ -112,7 +121,7 @@ def _share(drawn: int, size: int, noun: str, sparse: bool) -> str:
     return f"{which}{size:,} {noun}"
 
 
-def _draw_agreement(panel: Axes, model: Model, entries: Entries, scale: Scale) -> None:
+def _draw_agreement(panel: Axes, model: Model, entries: Entries, scale: CommonUnits) -> None:
     rng, count = np.random.default_rng(0), len(entries.values)
     sample = entries.select(rng.choice(count, min(count, _POINTS), replace=False))
     truth, guess = scale.observed(sample), scale.predicted(model, sample.rows, sample.cols)
@@ -123,7 +132,7 @@ def _draw_agreement(panel: Axes, model: Model, entries: Entries, scale: Scale) -
         panel.legend(frameon=False, loc="upper center")
         return
     levels = np.unique(truth)
-    if 1 < len(levels) <= min(_MOST_LEVELS, len(truth) / _POINTS_A_LEVEL):
+    if 1 < len(levels) <= min(_MAX_LEVELS, len(truth) / _POINTS_PER_LEVEL):
         truth = truth + np.diff(levels).min() * rng.uniform(-_JITTER, _JITTER, len(truth))
     opacity = float(np.clip(300 / len(truth), 0.15, 0.9))
     panel.scatter(guess, truth, 10, alpha=opacity, linewidths=0, rasterized=True)
@@ -131,7 +140,7 @@ def _draw_agreement(panel: Axes, model: Model, entries: Entries, scale: Scale) -
     panel.set(xlabel="predicted" + _unit(scale), ylabel="observed")
 
 
-def _draw_components(panel: Axes, u: np.ndarray, v: np.ndarray, scale: Scale) -> None:
+def _draw_components(panel: Axes, u: np.ndarray, v: np.ndarray, scale: CommonUnits) -> None:
     """`u` and `v` hold the factors at a sample of the observed cells."""
     panel.set_title("Components")
     if not u.shape[1]:

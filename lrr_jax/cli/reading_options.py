@@ -3,7 +3,7 @@
 from argparse import Namespace
 from dataclasses import fields
 
-from ..data.grid import Options
+from ..files.grid import Options
 
 
 def options_of(arguments: Namespace) -> Options:

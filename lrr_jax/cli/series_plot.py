@@ -3,6 +3,7 @@
 import warnings
 from pathlib import Path
 from statistics import NormalDist
+from typing import cast
 
 import matplotlib as mpl
 import numpy as np
@@ -11,52 +12,48 @@ from matplotlib.axes import Axes
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from ..data.atomic import atomic_write
-from ..data.times import read_times
-from ..model.series.holding import run_starts
-from ..model.series.series_model import SeriesModel
+from ..files.atomic import atomic_write
+from ..model.holdout import run_starts
+from ..model.model import Model
 from .plots import STYLE, shortened
 from .table_plot import FILLED
 
-_PANELS, _STEPS = 4, 400  # the most series to draw, and rows of each
+_PANELS = 4  # the most series to draw
+_STEPS = 400  # and rows of each
 _REACH = NormalDist().inv_cdf(0.95)
 _LINE = "#33404d"
 
 
-def series_to_draw(model: SeriesModel) -> list[int]:
+def series_to_draw(model: Model, frame: pd.DataFrame) -> list[int]:
     """The columns of numbers that have the most runs of gaps."""
-    gaps = np.isnan(model._table.cells[model._timeline.order])
-    runs = run_starts(gaps).sum(0)
+    gaps = frame.isna().loc[cast(pd.Series, model.times).index].to_numpy()
     are_numbers = model.kinds.isin(["number", "amount", "count"]).to_numpy()
-    runs = runs * (are_numbers & ~gaps.all(0))
+    runs = run_starts(gaps).sum(0) * (are_numbers & ~gaps.all(0))
     return sorted(j for j in np.argsort(-runs, kind="stable")[:_PANELS].tolist() if runs[j])
 
 
-def draw_series(model: SeriesModel, names: pd.Index, path: Path) -> None:
-    table, order, chosen = model._table, model._timeline.order, series_to_draw(model)
-    times: np.ndarray = np.arange(1, len(table.cells) + 1)
-    if calendar := model._calendar:
-        seconds = pd.Series(read_times(table.row_labels, table.frame, calendar.source).wall)
-        times = pd.to_datetime(seconds.interpolate(limit_direction="both"), unit="s").to_numpy()
+def draw_series(model: Model, frame: pd.DataFrame, names: pd.Index, path: Path) -> None:
+    times, chosen = cast(pd.Series, model.times), series_to_draw(model, frame)
+    order, has_dates = frame.index.get_indexer(times.index), times.dtype.kind == "M"
+    axis = times.to_numpy() if has_dates else order + 1
     with mpl.rc_context(STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure((11, 0.8 + 2.0 * len(chosen)), layout="constrained")
         panels = figure.subplots(len(chosen), squeeze=False).ravel()
         for panel, j in zip(panels, chosen, strict=True):
-            gaps = np.isnan(table.cells[order, j])
-            rows = order[_busiest(gaps)]
-            mean, deviation = (x[rows, j] for x in model._predictions[:2])
-            low = np.maximum(mean - _REACH * deviation, table.columns[j].low)
-            _draw_one(
-                panel, times[rows], table.cells[rows, j], (low, mean, mean + _REACH * deviation)
-            )
+            values = frame.iloc[order, j].to_numpy(float, na_value=np.nan)
+            gaps = np.isnan(values)
+            rows = np.arange(len(order))[_busiest(gaps)]
+            mean, deviation = model.predict(times.index[rows], frame.columns[j], return_std=True)
+            low = np.maximum(mean - _REACH * deviation, 0 if np.nanmin(values) >= 0 else -np.inf)
+            _draw_one(panel, axis[rows], values[rows], (low, mean, mean + _REACH * deviation))
             part = f"; {len(rows):,} of {len(order):,} rows shown" * (len(rows) < len(order))
             panel.set_title(f"{shortened(names[j])}, {gaps.sum():,} filled{part}", fontsize=9)
-            if calendar:
+            if has_dates:
                 panel.xaxis.set_major_formatter(
                     ConciseDateFormatter(panel.xaxis.get_major_locator())
                 )
-        panels[-1].set_xlabel("" if calendar else "row")
+        panels[-1].set_xlabel("" if has_dates else "row")
         figure.legend(
             *panels[0].get_legend_handles_labels(),
             loc="outside upper center",

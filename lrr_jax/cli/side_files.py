@@ -4,16 +4,17 @@ from argparse import Namespace
 
 import pandas as pd
 
-from ..data.features_file import load_features
-from ..data.grid import Options, counted
-from ..data.sources import name_of
-from ..model.features.fitted_priors import NAMES
+from ..data.features import FEATURE_NAMES
+from ..data.messages import counted
+from ..files.features import load_features
+from ..files.grid import Options
+from ..files.sources import name_of
 from .notes import say
 from .spelling import as_fitted, as_text
 
 
 def feature_paths(arguments: Namespace) -> list[str]:
-    return [path for name in NAMES if (path := getattr(arguments, name, None))]
+    return [path for name in FEATURE_NAMES if (path := getattr(arguments, name, None))]
 
 
 def read_features(
@@ -24,7 +25,7 @@ def read_features(
     A side with no labels is skipped. After a fit, the features are of labels that `are_new`.
     """
     frames = {}
-    for name, labels in zip(NAMES, (rows, cols), strict=True):
+    for name, labels in zip(FEATURE_NAMES, (rows, cols), strict=True):
         if labels is not None and (path := getattr(arguments, name, None)):
             frame, notes = load_features(path, Options(), as_text(labels), are_new=are_new)
             say(

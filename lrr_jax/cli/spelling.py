@@ -5,8 +5,8 @@ import re
 
 import pandas as pd
 
-from ..data.grid import listed, shown
-from ..data.long import WHOLE_WITH_POINT
+from ..data.messages import listed, shown
+from ..files.long import WHOLE_WITH_POINT
 
 _SEARCHED = 100_000  # labels compared with a misspelt one; more would keep the user waiting
 

@@ -13,11 +13,11 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from ..data.atomic import atomic_write
+from ..files.atomic import atomic_write
 from .plots import STYLE, shortened
 
 _PANELS, _ACROSS, _BANDS = 12, 4, 400  # the most columns to draw, and stripes for the rows
-_BINS, _MOST_LEVELS = 24, 12
+_BINS, _MAX_LEVELS = 24, 12
 _TAIL = 0.005  # of the values on each side share the last bin, so that the bulk stays visible
 _OBSERVED, FILLED = "#b9c2cc", "#d1495b"
 
@@ -72,15 +72,15 @@ def _draw_gaps(panel: Axes, gaps: np.ndarray, names: list[str]) -> None:
 
 def _draw_column(panel: Axes, observed: pd.Series, fills: pd.Series, kind: str) -> None:
     levels = pd.concat([observed.astype(object), fills.astype(object)]).value_counts().index
-    if kind == "category" or len(levels) <= _MOST_LEVELS:
-        levels = levels[:_MOST_LEVELS] if kind == "category" else levels.sort_values()
+    if kind == "category" or len(levels) <= _MAX_LEVELS:
+        levels = levels[:_MAX_LEVELS] if kind == "category" else levels.sort_values()
         for shift, values, colour in ((-0.2, observed, _OBSERVED), (0.2, fills, FILLED)):
             shares = (
                 values.astype(object).value_counts(normalize=True).reindex(levels, fill_value=0)
             )
             panel.bar(np.arange(len(levels)) + shift, shares, 0.4, color=colour)
         labels = [f"{x:.4g}" if isinstance(x, float) else shortened(str(x)) for x in levels]
-        is_long = sum(map(len, labels)) > 2 * _MOST_LEVELS
+        is_long = sum(map(len, labels)) > 2 * _MAX_LEVELS
         slant: dict[str, Any] = {"rotation": 50, "ha": "right"} if is_long else {}
         panel.set_xticks(range(len(levels)), labels, **slant)
     else:

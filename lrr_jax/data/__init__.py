@@ -1,1 +1,1 @@
-"""Host layer: arrays, frames and files to labelled entries."""
+"""Host layer: the user's data in memory, with their labels, kinds and times."""

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +11,7 @@ import scipy.sparse
 
 from ..kernels.sort import sort_entries
 from .entries import Entries, count
-from .matrices import sparse_entries
-from .notices import warn
+from .messages import warn
 
 _TRIPLES = "for a long table, pass the tuple (rows, cols, values)"
 _FLAT = "for one series or column pass x[:, None], and for one row x[None]"
@@ -224,3 +223,31 @@ def in_order(entries: Entries, *, add_repeats: bool = False) -> Entries:
         )
     joined = joined.astype(values.dtype)
     return dataclasses.replace(entries, rows=rows[first], cols=cols[first], values=joined)
+
+
+def listed_entries(
+    rows: np.ndarray, cols: np.ndarray, values: np.ndarray, shape: Sequence[int], first: int = 0
+) -> Entries:
+    row_labels, col_labels = (pd.RangeIndex(first, first + side) for side in shape)
+    return Entries(rows, cols, values, row_labels, col_labels)
+
+
+def dense_entries(matrix: np.ndarray, first: int = 0) -> Entries:
+    rows, cols = np.nonzero(~np.isnan(matrix))
+    return listed_entries(rows, cols, matrix[rows, cols], matrix.shape, first)
+
+
+def sparse_entries(matrix: Any) -> Entries:
+    """What a SciPy matrix stores, zeros and repeated pairs included, but not its padding."""
+    stored = matrix.tocoo()
+    rows, cols, values = stored.row, stored.col, stored.data
+    # These layouts pad each diagonal or block with zeros, which nobody observed.
+    if matrix.format == "dia" or (matrix.format == "bsr" and matrix.blocksize != (1, 1)):
+        kept = values != 0
+        rows, cols, values = rows[kept], cols[kept], values[kept]
+        if len(values) < matrix.nnz:
+            warn(
+                f"the zeros in a {matrix.format.upper()} matrix cannot be told from its padding, "
+                "and count as gaps; to observe a 0, store the matrix as COO, CSR or CSC"
+            )
+    return listed_entries(rows, cols, values, matrix.shape)

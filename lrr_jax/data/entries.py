@@ -5,18 +5,19 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int
 
 _PIECE = 1 << 18  # codes counted at a time, since bincount first copies them to 64 bits
-_PIECE_A_COUNT = 4  # or this many for each count, so that adding up the pieces costs little
+_PIECE_PER_COUNT = 4  # or this many for each count, so that adding up the pieces costs little
 
 
 @dataclass(frozen=True, eq=False)
 class Entries:
     """Cell `(row_labels[rows[n]], col_labels[cols[n]])` holds `values[n]`; NaN is missing."""
 
-    rows: np.ndarray
-    cols: np.ndarray
-    values: np.ndarray
+    rows: Int[np.ndarray, " n"]
+    cols: Int[np.ndarray, " n"]
+    values: Float[np.ndarray, " n"]
     row_labels: pd.Index
     col_labels: pd.Index
     # The `counts`, if they came free with making the entries. `replace` does not carry them over.
@@ -25,6 +26,15 @@ class Entries:
     def __post_init__(self, known_counts: tuple[np.ndarray, np.ndarray] | None) -> None:
         if known_counts is not None:
             object.__setattr__(self, "counts", known_counts)  # as the class is frozen
+
+    def check(self) -> None:
+        """Refuse stored entries that lie outside their labels, or that are not sorted."""
+        rows, cols = self.rows, self.cols
+        for codes, size in zip((rows, cols), self.shape, strict=True):
+            if codes.min(initial=0) < 0 or codes.max(initial=-1) >= size:
+                raise ValueError("its entries do not fit its labels")
+        if not np.all((rows[1:] > rows[:-1]) | ((rows[1:] == rows[:-1]) & (cols[1:] > cols[:-1]))):
+            raise ValueError("its entries are out of order")  # `spans` bisects them
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -81,6 +91,6 @@ class Entries:
 
 def count(codes: np.ndarray, size: int) -> np.ndarray:
     """How often each code occurs."""
-    step = max(_PIECE, _PIECE_A_COUNT * size)
+    step = max(_PIECE, _PIECE_PER_COUNT * size)
     pieces = (np.bincount(codes[n : n + step], minlength=size) for n in range(0, len(codes), step))
     return sum(pieces, np.zeros(size, int))

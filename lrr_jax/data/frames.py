@@ -1,4 +1,4 @@
-"""Frames with columns of any type: their cells as numbers, and fills in the columns' own types."""
+"""Frames with columns of any type, and how their cells stand as numbers."""
 
 import re
 from collections.abc import Hashable, Mapping
@@ -11,15 +11,16 @@ import pyarrow as pa
 from pandas.api import types
 
 from .convert import as_floats
-from .grid import shown
-from .header import names_ids
-from .notices import warn
+from .messages import shown, warn
+from .names import names_ids
 from .times import DATE
-from .values import MISSING
 
+MISSING = ("na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none", "?")
 # Text is a category if each word stands twice on average; or 20 times, if there are many words.
-_FEW_WORDS, _REPEATS_OF_FEW, _REPEATS_OF_MANY = 60, 2, 20
-_MOST_CHANCES = 500_000_000  # rows times many words: a model holds a probability for each
+_FEW_WORDS = 60
+_REPEATS_OF_FEW = 2
+_REPEATS_OF_MANY = 20
+_MAX_PROBABILITIES = 500_000_000  # rows times many words: a model holds a probability for each
 _TINY = 10  # values, among which one repeat is all that can be expected
 _DATE_OR_TIME = rf"{DATE}|\d\d?([:.]\d\d){{1,2}} ?([ap]m)?"
 _NAMES = r"(.*[ _.-]|first|last|sur|full|row)?names?|.*e-?mail|comments?|notes?"
@@ -103,14 +104,6 @@ def is_categorical(column: pd.Series) -> bool:
     return is_dictionary or isinstance(column.dtype, pd.CategoricalDtype)
 
 
-def is_id(name: Hashable, column: pd.Series) -> bool:
-    """Whether these numbers name the rows. Floats with gaps are meant to be filled."""
-    values = column.dropna()
-    is_named = isinstance(name, str) and names_ids(name) and types.is_numeric_dtype(column)
-    is_named &= not (types.is_float_dtype(column) and column.hasnans)
-    return is_named and len(values) > 0 and values.is_unique and bool((values == values // 1).all())
-
-
 def is_category(name: Hashable, column: pd.Series) -> bool:
     values = column.dropna()
     if is_categorical(column):
@@ -135,7 +128,7 @@ def is_category(name: Hashable, column: pd.Series) -> bool:
 
 def _has_too_many_words(column: pd.Series) -> bool:
     """Thousands of words in a tall table, such as the tail numbers of flights, count as ids."""
-    return column.nunique() > max(_FEW_WORDS, _MOST_CHANCES / max(len(column), 1))
+    return column.nunique() > max(_FEW_WORDS, _MAX_PROBABILITIES / max(len(column), 1))
 
 
 def _refuse_numbers_as_text(name: Hashable, column: pd.Series) -> None:
@@ -172,38 +165,9 @@ def _words(name: Hashable, column: pd.Series) -> pd.Index:
     return pd.Index(found, dtype=object, tupleize_cols=False)
 
 
-def with_fills(column: pd.Series, gaps: np.ndarray, fills: np.ndarray) -> pd.Series:
-    """`column` with `fills` in its gaps, in its own type if that can hold them."""
-    if not len(fills):
-        return column.copy()
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        new = pd.Index(fills).unique().difference(column.cat.categories, sort=False)
-        column = column.cat.add_categories(new) if len(new) else column
-    elif fills.dtype == object and types.is_float_dtype(column):  # a column of nothing but NaN
-        column = column.astype(object)
-    elif types.is_integer_dtype(column):
-        fills = _within_type(fills, column.dtype)
-    elif types.is_float_dtype(column):
-        fills = fills.astype(getattr(column.dtype, "numpy_dtype", None) or column.to_numpy().dtype)
-    elif isinstance(column.dtype, pd.ArrowDtype | pd.SparseDtype):
-        return _with_cells(column, gaps, fills)
-    if isinstance(column.dtype, pd.SparseDtype):
-        return _with_cells(column, gaps, fills)
-    result = column.copy()
-    result.iloc[np.flatnonzero(gaps)] = fills
-    return result
-
-
-def _with_cells(column: pd.Series, gaps: np.ndarray, fills: np.ndarray) -> pd.Series:
-    """For types that take no assignment, or none from floats."""
-    cells = column.to_numpy(object, copy=True)
-    kind = getattr(column.dtype, "pyarrow_dtype", None)
-    is_decimal = kind is not None and pa.types.is_decimal(kind)
-    cells[gaps] = pa.array(fills).cast(kind).to_pylist() if is_decimal else fills
-    return pd.Series(cells, column.index, column.dtype, column.name)
-
-
-def _within_type(whole: np.ndarray, dtype: Any) -> np.ndarray:
-    limits = np.iinfo(dtype.numpy_dtype)
-    highest = np.nextafter(limits.max + 1.0, 0)  # the limit itself may round up as a float
-    return np.clip(whole, limits.min, highest).astype(limits.dtype)
+def holds_ids(column: pd.Series) -> bool:
+    """Whether these are whole numbers that all differ. Floats with gaps are meant to be filled."""
+    if not types.is_numeric_dtype(column) or (types.is_float_dtype(column) and column.hasnans):
+        return False
+    values = column.dropna()
+    return len(values) > 0 and values.is_unique and bool((values == values // 1).all())

@@ -42,3 +42,11 @@ def check_shape(rows: int, cols: int, *, dense: bool, advice: str = "") -> None:
         raise ValueError(f"{shape} is out of range: a side may be from 0 to {MAX_SIDE:,}")
     if dense and rows * cols > MAX_CELLS:
         raise ValueError(f"{shape} is over the limit of {MAX_CELLS:,} cells for a table{advice}")
+
+
+def check_dense_size(rows: int, cols: int) -> None:
+    if rows * cols > MAX_CELLS:
+        raise ValueError(
+            f"a dense {rows:,} x {cols:,} matrix would take {rows * cols * 8 / 1e9:,.0f} GB, over "
+            f"the limit of {MAX_CELLS:,} cells; ask for cells with predict or top_k instead"
+        )

@@ -11,7 +11,7 @@ import pandas as pd
 from pandas.api import types
 from pandas.tseries.api import guess_datetime_format
 
-from .notices import warn
+from .messages import warn
 
 DAY = 86_400.0  # seconds
 DATE = r"(\d{1,4}([-/.])\w{1,3}\2\d{1,4}([ T].*)?|\d{4}-\d\d)"
@@ -22,9 +22,9 @@ _ZONE = (
     r" ?(Z|[A-Z]{3,5}|[A-Z]\w+/[\w/]+)? ?([+-]\d\d(:?\d\d)?)?$"
 )
 _DAY_OR_MONTH_FIRST = r"(\S+:\S+ )?\d\d?[-/.]\d\d?[-/.].*"
-_LEAST_READ = 0.5  # the share of the rows that must have a time
+_MIN_READ = 0.5  # the share of the rows that must have a time
 _SAMPLE = 20  # values that show what a column of text holds
-_ABOUT_A_STEP = 0.25  # months differ in length by less than this share
+_ABOUT_PER_STEP = 0.25  # months differ in length by less than this share
 
 
 class Source(NamedTuple):
@@ -58,7 +58,7 @@ def sources(labels: pd.Index, frame: pd.DataFrame | None) -> Iterator[Source]:
         day_first = min(orders, key=lambda x: _irregularity(found[x].instants))
         instants = found[day_first].instants
         known = instants[~np.isnan(instants)]
-        if len(known) >= _LEAST_READ * len(labels) and len(known):
+        if len(known) >= _MIN_READ * len(labels) and len(known):
             has_hours = (found[day_first].wall % DAY > 0).any()
             yield Source(j, None if has_hours else hours, day_first)
 
@@ -105,7 +105,7 @@ def usual_step(instants: np.ndarray) -> float | None:
 
 
 def _are_usual(steps: np.ndarray) -> np.ndarray:
-    return np.abs(steps / np.quantile(steps, 0.5, method="lower") - 1) < _ABOUT_A_STEP
+    return np.abs(steps / np.quantile(steps, 0.5, method="lower") - 1) < _ABOUT_PER_STEP
 
 
 def _irregularity(instants: np.ndarray) -> tuple[int, float, float]:

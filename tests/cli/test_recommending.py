@@ -12,8 +12,8 @@ from audiences import audience, clicks
 from tables import rms
 
 import lrr_jax as lrr
-from lrr_jax.data.features_file import load_features
-from lrr_jax.data.grid import Options
+from lrr_jax.files.features import load_features
+from lrr_jax.files.grid import Options
 
 
 def frame(done):

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import lrr_jax as lrr
-from lrr_jax.data.grid import Options
-from lrr_jax.data.long import load_entries
+from lrr_jax.files.grid import Options
+from lrr_jax.files.long import load_entries
 
 RNG = np.random.default_rng(0)
 WORDS, IDS, CODES = "ann,tea\nbob,tea\n\nbob,jam\n", "1,7\n2,7\n2,8\n", "u1,p7\nu2,p7\nu2,p8\n"

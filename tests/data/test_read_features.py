@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import lrr_jax as lrr
-from lrr_jax.data.features_file import load_features
-from lrr_jax.data.grid import Options
+from lrr_jax.files.features import load_features
+from lrr_jax.files.grid import Options
 
 FILMS = pd.DataFrame(
     {

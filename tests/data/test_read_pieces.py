@@ -15,8 +15,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import lrr_jax as lrr
-from lrr_jax.data.grid import Options
-from lrr_jax.data.long import load_entries
+from lrr_jax.files.grid import Options
+from lrr_jax.files.long import load_entries
 
 RNG = np.random.default_rng(0)
 FRAME = pd.DataFrame(RNG.integers(1, [40, 30, 6], (90, 3)), columns=["user", "item", "rating"])
@@ -28,7 +28,7 @@ SMALL = {
     "pieces.parquet_pieces.BATCH_ROWS": 40,
     "pieces.excerpts.EDGE": 8,
     "pieces.passes._EXCERPTS": 2,
-    "pieces.gathering._LEAST_WAITING": 0,
+    "pieces.gathering._MIN_WAITING": 0,
 }
 
 

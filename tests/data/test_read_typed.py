@@ -15,10 +15,10 @@ import pyarrow.parquet as pq
 import pytest
 
 import lrr_jax as lrr
-from lrr_jax.data.formats.parquet import read_parquet
-from lrr_jax.data.grid import Options
-from lrr_jax.data.wide import load_table
-from lrr_jax.data.writers import write_frame, write_table
+from lrr_jax.files.formats.parquet import read_parquet
+from lrr_jax.files.grid import Options
+from lrr_jax.files.wide import load_table
+from lrr_jax.files.writers import write_frame, write_table
 
 NAN = np.nan
 VALUES = {"a": [1.5, NAN, 3], "b": [2, 4, NAN]}

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from tables import draw, rms, triples
 
 import lrr_jax as lrr
-from lrr_jax.model.typos import sound_range
+from lrr_jax.data.suspects import sound_range
 
 NINETY = 1.645  # deviations
 

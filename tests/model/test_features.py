@@ -14,9 +14,11 @@ from tables import rms
 import lrr_jax as lrr
 from experiments import datasets, recommenders
 from lrr_jax.data.convert import to_entries
-from lrr_jax.model.features.encoding import design_of
-from lrr_jax.model.features.matching import as_features, matched_features
-from lrr_jax.model.scaling import Scaling, choose_scaling
+from lrr_jax.model.learners.features.encoding import design_of
+from lrr_jax.data.features import as_features
+from lrr_jax.data.features import matched_features
+from lrr_jax.model.families.scaling import Scaling
+from lrr_jax.model.families.scaling import choose_scaling
 
 PEOPLE = audience()
 OLD_USERS, NEW_USERS = PEOPLE.users.index[:-20], PEOPLE.users.index[-20:]

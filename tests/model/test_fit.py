@@ -9,7 +9,8 @@ from tables import SHAPE, answers, draw, frame, rms, triples
 
 import lrr_jax as lrr
 from experiments import accuracy, datasets
-from lrr_jax.model import paper, search
+from lrr_jax.model.learners import svrg
+from lrr_jax.model.engine import rank_search
 
 
 @pytest.mark.parametrize(("seed", "condition"), [(0, 1), (1, 10), (2, 100), (3, 1000)])

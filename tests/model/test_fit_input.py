@@ -9,7 +9,7 @@ from tables import SHAPE, answers, draw, frame, triples
 
 import lrr_jax as lrr
 from lrr_jax.data.convert import to_entries
-from lrr_jax.model.connectivity import _block_sizes
+from lrr_jax.model.engine.connectivity import _block_sizes
 
 CELLS = np.indices(SHAPE)
 

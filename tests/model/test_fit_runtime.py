@@ -13,7 +13,7 @@ from tables import SHAPE, draw, rms, triples
 
 import lrr_jax as lrr
 from lrr_jax.kernels import program_cache
-from lrr_jax.model import programs
+from lrr_jax.model.engine import programs
 
 TABLE, _, TRUTH = draw()
 

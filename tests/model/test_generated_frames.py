@@ -11,7 +11,7 @@ import pytest
 import scipy.sparse
 
 import lrr_jax as lrr
-from lrr_jax.model.series import chains_fit
+from lrr_jax.model.learners.temporal import validation
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -80,35 +80,35 @@ OPTIONS = [
 ]
 # Lowered so far that the frames here lie beyond them; as they stand, the frames lie before them.
 THRESHOLDS = {
-    "fitting._MOST_CELLS": 100,
+    "fitting._MAX_CELLS": 100,
     "layout.DOUBLE_ENTRIES": 100,
     "layout._DOUBLE_NUMBERS": 100,
-    "layout._MOST_ROUNDED": 1,
+    "layout._MAX_ROUNDED": 1,
     "layout._FEW_NUMBERS": 100,
     "matrix_fit.HUGE": 100,
     "scaling.DOUBLE_ENTRIES": 100,
     "scaling._SAMPLE": 50,
     "scaling._PIECE": 64,
     "search._FIRST_ROOM": 4,
-    "search._MOST_NUMBERS": 2000,
-    "second_opinion._MOST_ENTRIES": 100,
+    "search._MAX_NUMBERS": 2000,
+    "second_opinion._MAX_ENTRIES": 100,
     "estimate._CHUNK": 256,
     "low_rank._BLOCK": 64,
     "typos._SAMPLE": 20,
     "table_fit._FEW_COLUMNS": 2,
-    "tables.clusters._LEAST_HEIGHT": 32,
+    "tables.clusters._MIN_HEIGHT": 32,
     "tables.draws._ROUNDS": 2,
     "tables.factor_rows._CHUNK": 256,
-    "tables.likelihoods._MOST_INDICATORS": 4,
-    "tables.likelihoods._MOST_KNOTS": 16,
-    "tables.recipes.MOST_COORDINATES": 3,
-    "tables.recipes._MOST_ROWS": 60,
-    "tables.validation.MOST_COORDINATES": 3,
-    "tables.validation._HELD_A_COLUMN": 40,
+    "tables.likelihoods._MAX_INDICATORS": 4,
+    "tables.likelihoods._MAX_KNOTS": 16,
+    "tables.recipes.MAX_COORDINATES": 3,
+    "tables.recipes._MAX_ROWS": 60,
+    "tables.validation.MAX_COORDINATES": 3,
+    "tables.validation._HELD_PER_COLUMN": 40,
     "series.chains._STEPS": (100, 100),
-    "series.chains_fit._MOST_WORK": 100,
-    "series.likeness._MOST_ROWS": 60,
-    "series.periods._MOST_CELLS": 300,
+    "series.chains_fit._MAX_WORK": 100,
+    "series.likeness._MAX_ROWS": 60,
+    "series.periods._MAX_CELLS": 300,
 }
 
 

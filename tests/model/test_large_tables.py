@@ -7,8 +7,8 @@ from tables import rms
 
 import lrr_jax as lrr
 from lrr_jax.data.frames import choose_coding
-from lrr_jax.model.sweeping import Options
-from lrr_jax.model.tables.factor_rows import FactorRows
+from lrr_jax.model.engine.sweeping import Options
+from lrr_jax.model.learners.blend.factor_rows import FactorRows
 
 DEPENDENT = {
     "indicators": lambda x: pd.cut(x.a + x.b, [-np.inf, -1, 1, np.inf], labels=list("xyz")),

@@ -12,7 +12,7 @@ from tables import rms, sensors
 
 import lrr_jax as lrr
 from experiments import datasets, series
-from lrr_jax.model.series import chains
+from lrr_jax.model.learners.temporal import ensemble
 from lrr_jax.sklearn import LowRankImputer
 
 NINETY = 1.645  # deviations

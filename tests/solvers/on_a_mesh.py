@@ -15,7 +15,7 @@ from jax.sharding import AxisType, Mesh
 from numpy.testing import assert_allclose
 
 import lrr_jax as lrr
-from lrr_jax.model import sweeping
+from lrr_jax.model.engine import sweeping
 
 several = len(sys.argv) > 1
 jax.config.update("jax_enable_x64", True)

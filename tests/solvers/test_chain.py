@@ -8,11 +8,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
-from lrr_jax.solvers.variational.gaussians import Readings
-from lrr_jax.solvers.variational.priors.chain import Chain, Dynamics, Normals
-from lrr_jax.solvers.variational.priors.chain_cells import cells
-from lrr_jax.solvers.variational.priors.residuals import Residuals
-from lrr_jax.solvers.variational.refinement import refine
+from lrr_jax.solvers.em.loop import run_em
+from lrr_jax.solvers.em.readings import Readings
+from lrr_jax.solvers.em.residuals import Residuals
+from lrr_jax.solvers.em.smoothed_cells import cells
+from lrr_jax.solvers.em.state_space import Dynamics, Normals, StateSpace
 
 pytestmark = pytest.mark.usefixtures("x64")
 TRANSITION, SHOCKS = np.array([[0.9, 0.2], [-0.2, 0.8]]), np.diag([0.2, 0.3])
@@ -21,7 +21,7 @@ LOADINGS = np.random.default_rng(0).normal(size=(5, 2))
 
 
 def chain(steps, rng):
-    return Chain(
+    return StateSpace(
         levels=np.arange(5.0),
         seasons=np.zeros((steps, 5)),
         phases=np.zeros(steps, np.int32),
@@ -29,7 +29,7 @@ def chain(steps, rng):
         dynamics=Dynamics(TRANSITION, np.linalg.inv(SHOCKS**0.5)),
         residuals=RESIDUALS,
         active=np.ones(2),
-        pace=np.ones(()),
+        fits_residuals=np.ones(()),
         iterations=np.int32(100),
         paths=np.zeros((2, steps, 2)),
         normals=Normals(rng.normal(size=(steps, 2)), rng.normal(size=(2, steps, 5))),
@@ -85,7 +85,7 @@ def test_sweeps_find_the_dynamics_and_the_seasons():
         dynamics=Dynamics(np.zeros((2, 2)), np.eye(2)),
         residuals=Residuals(*np.full((3, 5), 0.5)),
     )
-    found = jax.tree.map(np.asarray, jax.jit(refine)(start, readings, 40, 0.0).prior)
+    found = jax.tree.map(np.asarray, jax.jit(run_em)(start, readings, 40, 0.0).prior)
     roots = (np.sort_complex(np.linalg.eigvals(x)) for x in (found.dynamics.transition, TRANSITION))
     assert_allclose(*roots, atol=0.06)
     assert_allclose(found.seasons[:4] - found.seasons[:4].mean(0), seasons, atol=0.2)

@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
 from lrr_jax.kernels import pack
-from lrr_jax.solvers.variational.gaussians import Readings
-from lrr_jax.solvers.variational.priors.mixture import Mixture
-from lrr_jax.solvers.variational.refinement import refine
+from lrr_jax.solvers.em.loop import run_em
+from lrr_jax.solvers.em.mixture import Mixture
+from lrr_jax.solvers.em.readings import Readings
 
 pytestmark = pytest.mark.usefixtures("x64")
 ROWS, WIDTH, STRENGTH = 30, 4, 2.0
@@ -21,7 +21,7 @@ COVARIANCES = np.array([x @ x.T + np.eye(WIDTH) for x in RNG.normal(size=(2, WID
 
 def refined(sweeps):
     prior = Mixture(SHARES, MEANS, pack(COVARIANCES), pack(np.eye(WIDTH)), np.array(STRENGTH))
-    return refine(prior, Readings(VALUES * SEEN, 1.0 * SEEN, np.ones(ROWS)), sweeps, 0.0)
+    return run_em(prior, Readings(VALUES * SEEN, 1.0 * SEEN, np.ones(ROWS)), sweeps, 0.0)
 
 
 def conditioned(row, seen, mean, covariance):

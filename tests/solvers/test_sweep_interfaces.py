@@ -37,7 +37,7 @@ class Poisson(Likelihood):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Chain:
+class StateSpace:
     """Each coordinate of the rows is a Gaussian process with the precision `structure / scale`."""
 
     structure: jax.Array
@@ -56,7 +56,9 @@ class Chain:
     def refit(self, gaussians, joint, counts):
         mean, structure = gaussians.mean[:, 1:].ravel(), jnp.kron(self.structure, jnp.eye(FREE))
         scale = (mean @ structure @ mean + jnp.sum(structure * joint)) / len(mean)
-        return Chain(self.structure, scale), -jnp.linalg.slogdet(structure @ joint / scale)[1] / 2
+        return StateSpace(self.structure, scale), -jnp.linalg.slogdet(structure @ joint / scale)[
+            1
+        ] / 2
 
 
 def moments(gaussians):
@@ -78,7 +80,7 @@ def test_counts_under_a_chain_take_the_step_that_numpy_takes():
     problem = lrr.completion(rows, cols, counts, SHAPE)
     col_counts = np.bincount(cols, minlength=SHAPE[1]).astype(float)
     start = jax.jit(first_state)(problem, Poisson(np.ones(SHAPE[1])), col_counts, directions)
-    state = start._replace(rows=start.rows._replace(prior=Chain(structure, np.ones(()))))
+    state = start._replace(rows=start.rows._replace(prior=StateSpace(structure, np.ones(()))))
     step = lrr.methods.variational(jax.random.key(0), problem, RANK).step
     states = [jax.tree.map(np.asarray, state := step(state)) for _ in range(60)]
     *_, old, new = states

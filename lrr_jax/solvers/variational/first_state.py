@@ -10,7 +10,6 @@ from ...problems.problem import Problem
 from ..result import Status
 from .cells import cells_of, tally
 from .gaussians import BIASES, COLS, PINNED, ROWS, Gaussians
-from .likelihoods.choice import likelihood_of
 from .likelihoods.likelihood import Likelihood
 from .posterior import RELAXATION, Posterior
 from .priors.prior import Side
@@ -21,22 +20,13 @@ _BIAS_MARGIN = 1 / 4  # of the variance, added to that of the biases, so that th
 
 
 @full_precision
-def begin(problem: Problem, directions: Float[Array, "d2 directions"]) -> Posterior:
-    """Start with the likelihood that the loss stands for."""
-    d2 = problem.shape[1]
-    counts = tally(problem, COLS, problem.weights)
-    likelihood = likelihood_of(problem, jnp.ones(d2, problem.dtype), counts)
-    return first_state(problem, likelihood, counts, directions)
-
-
 def first_state(
-    problem: Problem,
-    likelihood: Likelihood,
-    col_counts: Float[Array, " d2"],
-    directions: Float[Array, "d2 directions"],
+    kind: type[Likelihood], problem: Problem, directions: Float[Array, "d2 directions"]
 ) -> Posterior:
     """The start for any likelihood. Each side gets a shared Gaussian, which may be replaced."""
     cells, weights, dtype = cells_of(problem), problem.weights, problem.dtype
+    col_counts = tally(problem, COLS, weights)
+    likelihood = kind.of(problem, jnp.ones_like(col_counts), col_counts)
     row_counts, count = tally(problem, ROWS, weights), col_counts.sum()
     residuals, floor = likelihood.working_values(problem)
 

@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ... import kernels
-from ...problems.problem import Problem
 
 ROWS, COLS = 0, 1  # also the position of the 1 in that side's vectors
 BIASES = 2  # the coordinates that come before the factors
@@ -46,28 +45,6 @@ class Message(NamedTuple):
         """Twice the expected log-likelihood of each vector."""
         fitted = (gaussians.dual_moments * self.precision).sum(1)
         return 2 * (gaussians.mean * self.shift).sum(1) - fitted
-
-
-class ListedMessage(NamedTuple):
-    """A `Message` whose sums are not yet taken, as the precisions would be too large to hold.
-
-    A vector's precision is `shared` plus the sum over its cells of `precision other other'`.
-    """
-
-    side: int  # ROWS or COLS, by which the problem's entries are sorted on one device
-    problem: Problem
-    precisions: Float[Array, " n"]
-    shifts: Float[Array, " n"]
-    other: Float[Array, "d_other width"]
-    shared: Float[Array, "width width"]
-
-
-class Readings(NamedTuple):
-    """The message of cells that each give one coordinate of their row's vector, with no noise."""
-
-    values: Float[Array, "d width"]
-    seen: Float[Array, "d width"]  # 1 or 0
-    weights: Float[Array, " d"]  # how much each vector counts in the refit of the prior
 
 
 def trace_weights(width: int, dtype: np.dtype) -> np.ndarray:

@@ -14,7 +14,11 @@ from ...problems.problem import Problem, check_problem
 from ..result import Status
 from ..stages import compiled
 from .cells import cells_of
-from .first_state import begin
+from .first_state import first_state
+from .likelihoods.likelihood import Likelihood
+from .likelihoods.logistic import Logistic, is_logistic
+from .likelihoods.normal import Normal
+from .likelihoods.quadrature import Quadrature
 from .posterior import Posterior
 from .spectral_start import directions_shape
 from .sweep import repeat, sweep
@@ -97,7 +101,9 @@ def bind(key: PRNGKeyArray, problem: Problem, rank: int, tolerance: ArrayLike) -
 @compiled
 def _init(method: Variational) -> Posterior:
     unit = _unit(method.problem)
-    state = begin(_divided(method.problem, unit), method.directions)
+    state = first_state(
+        _likelihood_for(method.problem), _divided(method.problem, unit), method.directions
+    )
     status = jnp.where(method.valid, state.status, int(Status.INVALID_INPUT))
     return state._replace(unit=unit, status=status)
 
@@ -110,6 +116,13 @@ def _step(method: Variational, state: Posterior) -> Posterior:
 @compiled
 def _run(method: Variational, state: Posterior, max_sweeps: ArrayLike) -> Posterior:
     return repeat(method.step, state, max_sweeps)
+
+
+def _likelihood_for(problem: Problem) -> type[Likelihood]:
+    """The likelihood that the problem's loss stands for."""
+    if problem.is_quadratic:
+        return Normal
+    return Logistic if is_logistic(problem) else Quadrature
 
 
 def _unit(problem: Problem) -> Float[Array, ""]:

@@ -1,17 +1,15 @@
 """Features that come with any ratings: who rated what says much of how they rated it."""
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
-from ...kernels import lapack
 from ...kernels.precision import full_precision
 from ...problems.problem import Problem
+from ..subspace import by_gram, subspace_iteration
 from .cells import gathered
 from .gaussians import COLS, ROWS
 
 _POWER_STEPS = 8
-_LEAST_EIGENVALUE = 1e-6  # of the largest: float32 cannot normalise a direction below it
 
 
 @full_precision
@@ -26,11 +24,8 @@ def singular_vectors(
     def times(v: Array) -> Array:
         return row_scales * gathered(problem, ROWS, problem.weights, col_scales * v)
 
-    def power_step(_: int, found: tuple[Array, Array]) -> tuple[Array, Array]:
-        v = col_scales * gathered(problem, COLS, problem.weights, row_scales * times(found[0]))
-        values, axes = lapack.eigh(v.T @ v)
-        growth = jnp.sqrt(jnp.maximum(values, _LEAST_EIGENVALUE * values[-1]))[None]
-        return (v @ (axes / growth))[:, ::-1], growth[:, ::-1]
+    def gram_times(v: Array) -> Array:
+        return col_scales * gathered(problem, COLS, problem.weights, row_scales * times(v))
 
-    v, squares = lax.fori_loop(0, _POWER_STEPS, power_step, (directions, directions[:1]))
-    return times(v), v * jnp.sqrt(squares), v
+    v, squares = subspace_iteration(gram_times, jnp.asarray(directions), _POWER_STEPS, by_gram)
+    return times(v), v * jnp.sqrt(squares)[None], v

@@ -1,26 +1,20 @@
 """The components that variational Bayes starts from: a spectral estimate for uneven counts."""
 
-from typing import NamedTuple
+from functools import partial
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...kernels import lapack
 from ...problems.factors import Factors
 from ...problems.problem import Problem
+from ..subspace import by_gram, subspace_iteration
 from .cells import cells_of
 
 _OVERSAMPLING = 2  # random directions for each component, so that few power steps miss none
 _POWER_STEPS = 4  # each reads the entries twice; the sweeps do the rest
 _PADDING = 1 / 4  # of the mean count, added to each, so that the emptiest do not take over either
-_LEAST_EIGENVALUE = 1e-6  # of the largest: float32 cannot normalise a direction below it
 _WEAKEST = 0.05  # of an equal share of the variance, so that no component starts out pruned
-
-
-class _Subspace(NamedTuple):
-    basis: Float[Array, "d2 directions"]
-    growth: Float[Array, " directions"]  # of each direction in the last step, largest first
 
 
 def directions_shape(d2: int, rank: int) -> tuple[int, int]:
@@ -48,18 +42,12 @@ def components(
     observed = by_col / jnp.maximum(by_col.max(), (by_row > 0).sum(dtype=residuals.dtype))
     diagonal = (1 - observed) * total(cells.adjoint(residuals**2).transposed_times(1 / row_sizes))
 
-    def power_step(_: int, subspace: _Subspace) -> _Subspace:
-        v = subspace.basis
+    def gram_times(v: Array) -> Array:
         u = total(matrix.times(v)) / row_sizes
-        v = (total(matrix.transposed_times(u)) - diagonal * v) / col_sizes
-        v /= variance
-        eigenvalues, axes = lapack.eigh((share * v).T @ v)
-        least = jnp.maximum(_LEAST_EIGENVALUE * eigenvalues[-1], tiny)
-        growth = jnp.sqrt(jnp.maximum(eigenvalues, least))
-        return _Subspace(v @ (axes / growth[None])[:, ::-1], growth[::-1])
+        return (total(matrix.transposed_times(u)) - diagonal * v) / col_sizes / variance
 
-    first = _Subspace(directions, jnp.zeros_like(directions[0]))
-    leading = lax.fori_loop(0, _POWER_STEPS, power_step, first)
+    guess, weighted = jnp.asarray(directions), partial(by_gram, weights=share)
+    leading = subspace_iteration(gram_times, guess, _POWER_STEPS, weighted)
     v, growth = leading.basis[:, :rank], leading.growth[:rank]
     # A component's share of the variance is its growth, but for the padding of the two counts.
     kept = (by_row**2 / row_sizes).sum() / by_row.sum() * (share * by_col / col_sizes).sum()

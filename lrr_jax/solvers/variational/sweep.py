@@ -6,6 +6,7 @@ It is coordinate ascent on the evidence lower bound,
 """
 
 from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 from jax import lax
@@ -20,7 +21,9 @@ from .likelihoods.likelihood import ColumnUpdate, Likelihood
 from .posterior import Posterior
 from .priors.prior import Prior, Side
 
-_CALM_SWEEPS = 2  # in a row must gain less than the tolerance; one alone may be a pause
+State = TypeVar("State")  # with a `status` and a count of `sweeps`
+
+CALM_SWEEPS = 2  # in a row must gain less than the tolerance; one alone may be a pause
 _POLISH_SWEEPS = 20  # after the noise has fallen below what sums can resolve
 
 
@@ -61,19 +64,22 @@ def _judged(state: Posterior, gain: Array, tolerance: ArrayLike) -> Posterior:
     exact = state.likelihood.is_exact()
     is_calm = exact | (jnp.abs(gain) < jnp.asarray(tolerance, gain.dtype))
     calm_sweeps = jnp.where(is_calm, state.calm_sweeps + 1, 0)
-    converged = jnp.where(exact, calm_sweeps >= _POLISH_SWEEPS, calm_sweeps >= _CALM_SWEEPS)
-    finite = jnp.isfinite(state.evidence + state.rows.divergence + state.cols.divergence)
-
-    status = jnp.where(converged, int(Status.CONVERGED), int(Status.OUT_OF_BUDGET))
-    status = jnp.where(finite, status, int(Status.DIVERGED))
+    converged = jnp.where(exact, calm_sweeps >= _POLISH_SWEEPS, calm_sweeps >= CALM_SWEEPS)
+    status = sweep_status(converged, state.evidence + state.rows.divergence + state.cols.divergence)
     status = jnp.where(state.status == int(Status.INVALID_INPUT), state.status, status)
     return state._replace(status=status, sweeps=state.sweeps + 1, calm_sweeps=calm_sweeps)
 
 
-def repeat(step: Callable[[Posterior], Posterior], state: Posterior, until: ArrayLike) -> Posterior:
+def sweep_status(converged: Bool[Array, ""], witness: Array) -> Array:
+    """`witness` is a number that is finite only if the whole state is."""
+    status = jnp.where(converged, int(Status.CONVERGED), int(Status.OUT_OF_BUDGET))
+    return jnp.where(jnp.isfinite(witness), status, int(Status.DIVERGED))
+
+
+def repeat(step: Callable[[State], State], state: State, until: ArrayLike) -> State:
     """Take steps until the run ends or `state.sweeps` reaches `until`."""
 
-    def is_running(state: Posterior) -> Array:
+    def is_running(state: Any) -> Array:
         return (state.status == int(Status.OUT_OF_BUDGET)) & (state.sweeps < until)
 
     return lax.while_loop(is_running, step, state)

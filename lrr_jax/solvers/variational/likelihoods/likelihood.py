@@ -48,6 +48,11 @@ class Likelihood(ABC):
     # Rounds of matching and conditioning that settle a new row against fixed columns.
     fold_in_steps: ClassVar[int] = 25
 
+    @classmethod
+    def of(cls, problem: Problem, noise: Array, counts: Float[Array, " d2"]) -> Self:
+        """The likelihood of this problem. `counts` is the total weight in each column."""
+        return cls(noise)
+
     @abstractmethod
     def match(
         self, problem: Problem, mean: Float[Array, " n"], square: Float[Array, " n"]

@@ -4,20 +4,19 @@ from typing import NamedTuple, Protocol, Self, TypeVar
 
 from jaxtyping import Array, Float
 
-from ..gaussians import Gaussians
+from ..gaussians import Gaussians, Message
 
-Said = TypeVar("Said", contravariant=True)  # a `Message`, a `ListedMessage`, or exact `Readings`
 Summary = TypeVar("Summary")
 
 
-class Prior(Protocol[Said, Summary]):
+class Prior(Protocol[Summary]):
     """A pytree of the prior's parameters, and of any data of its own, such as features or times.
 
     It sees all vectors of its side at once, so it may tie them together. It must hold the
     coordinate that is always 1 at that value. Its two methods are the steps of EM.
     """
 
-    def condition(self, message: Said) -> tuple[Gaussians, Summary]:
+    def condition(self, message: Message) -> tuple[Gaussians, Summary]:
         """The mean and covariance of each vector, under this prior times the message.
 
         The summary is whatever else `refit` needs to know of that posterior, such as its entropy,

@@ -1,0 +1,50 @@
+"""The form in which the user gave the data, so that results can come back in it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from .convert import gather, has_labels, warn_if_long
+from .entries import Entries
+from .frames import Coding, as_frame, choose_coding, is_plain
+from .kinds import KEPT, KINDS, given_kinds, id_columns, kinds_by_type
+from .messages import listed, warn
+
+NO_CODING = Coding({}, frozenset())
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    labelled: bool  # whether results are frames
+    frame: pd.DataFrame | None = None  # as it was given, unless an array of floats holds all of it
+    coding: Coding = NO_CODING
+    extent: tuple[int, int] | None = None  # the shape that was given, if features add labels
+
+
+def read_numbers(data: Any) -> tuple[Entries, Form, dict[int, str]]:
+    """The observed cells of data that must hold nothing but numbers."""
+    return gather(data), Form(labelled=has_labels(data)), {}
+
+
+def read_columns(data: Any, kinds: Any) -> tuple[Entries, Form, dict[int, str]]:
+    """The observed cells as numbers, and the kinds that `kinds` or the columns' types declare."""
+    frame = as_frame(data)
+    if frame is None:
+        entries, form, _ = read_numbers(data)
+        return entries, form, given_kinds(kinds, entries.col_labels)
+    given = given_kinds(kinds, frame.columns)
+    if is_plain(frame):
+        return gather(frame), Form(labelled=True), id_columns(frame) | given
+
+    coding = choose_coding(frame, {j: kind != KEPT for j, kind in given.items()})
+    declared = kinds_by_type(frame, coding) | id_columns(frame) | given
+    for j in coding.words:
+        if not KINDS[declared[j]].is_discrete:
+            raise ValueError(f"column {frame.columns[j]!r} holds words, so it is no {declared[j]}")
+    warn_if_long(frame)
+    entries = gather(pd.DataFrame(coding.cells(frame), frame.index, frame.columns))
+    if len(entries.values) and (kept := sorted(coding.kept - set(given))):
+        names = listed(map(repr, frame.columns[kept]))
+        warn(f"kept as they are, being names, ids, dates or free text: {names}; see `kinds`")
+    return entries, Form(labelled=True, frame=frame.copy(), coding=coding), declared

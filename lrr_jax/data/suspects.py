@@ -1,0 +1,120 @@
+"""Values that lie so far from all others that they must be mistakes, such as 1320 for 13.2."""
+
+import numpy as np
+
+from .entries import Entries
+from .messages import counted, warn
+
+_MIN_VALUES = 10  # among which a far one means something
+_MAX_SHARE = 0.01  # of the values may be mistakes
+_MAX_FEW = 2  # or so many, if that is more
+# The gap to the next value, over that value's own distance from the median: plain, and in logs.
+# A Pareto tail of n values has a gap of so many logs with probability (n / 4)^-2.
+_FAR = 4
+_FAR_IN_LOGS = 2
+_FAR_WITH_SIGNS = 12  # where logs cannot tell a long tail from a mistake
+_SHOWN = 3  # suspects in a warning
+_MARKER = 9  # -99, 999 and the like mark gaps, however often they stand
+_SAMPLE = 100_000  # values that show whether a large matrix is worth a closer look
+_EXTREME_SHARE = 1 / 3  # of its other cells, by which a whole row is extreme and none is a mistake
+
+
+def plausible_range(values: np.ndarray) -> tuple[float, float, bool]:
+    """The range outside which values look wrong, and whether all lie inside it."""
+    low, high = float(values.min()), float(values.max())
+    if len(values) < _MIN_VALUES or not _may_have_far_values(values, low, high):
+        return low, high, True
+    ordered = np.sort(values).astype(float)
+    size = max(high, -low) or 1.0  # dividing by it keeps the differences in range
+    ordered = ordered[: _plausible_count(ordered, size)]
+    ordered = ordered[len(ordered) - _plausible_count(-ordered[::-1], size) :]
+    return float(ordered[0]), float(ordered[-1]), len(ordered) == len(values)
+
+
+def _may_have_far_values(values: np.ndarray, low: float, high: float) -> bool:
+    """A quick look that spares a large matrix the sorting: false only if no value is far."""
+    if len(values) <= _SAMPLE or _is_marker(low) or _is_marker(high):
+        return True
+    edge = 2 * _MAX_SHARE  # safely inside every cut, though it is take_rows from a sample
+    sample = values[:: len(values) // _SAMPLE].astype(float)
+    first, median, last = np.quantile(sample, [edge, 0.5, 1 - edge], method="nearest")
+    far = _FAR_WITH_SIGNS if first < 0 < last else _FAR
+    return bool(high > last + far * (last - median) or low < first - far * (median - first))
+
+
+def _plausible_count(ordered: np.ndarray, size: float) -> int:
+    """How many of these ascending values come before the first that is far above the rest."""
+    count = len(ordered)
+    cuts = np.arange(count - max(_MAX_FEW, int(_MAX_SHARE * count)), count)
+    if _is_marker(ordered[-1]):
+        cuts = np.append(np.searchsorted(ordered, ordered[-1]), cuts)
+    cuts, x = np.sort(cuts[cuts > _MAX_FEW]), ordered / size
+    # A long tail on the other side shows that long tails are usual; a mistake there does not.
+    lowest = x[min(max(_MAX_FEW, int(_MAX_SHARE * count)), count // 2)]
+    last, median = x[cuts - 1], x[cuts // 2]
+    reach = np.maximum(last - median, (last - np.minimum(lowest, median)) / 2)
+    gap = x[cuts] - last
+    is_far = (reach > 0) & (gap > _FAR * reach)
+    if lowest < 0 < x[cuts[0] - 1] or x[cuts[0] - 1] <= 0:
+        is_far &= (last <= 0) | (gap > _FAR_WITH_SIGNS * reach)
+    else:
+        zeros = np.searchsorted(x, 0, side="right")
+        typical = x[(zeros + cuts) // 2 - ((zeros + cuts) // 2 == cuts)]
+        is_far &= (cuts - zeros >= _MIN_VALUES - _MAX_FEW) & (
+            np.log(x[cuts] / last) > _FAR_IN_LOGS * np.log(last / typical)
+        )
+    return int(cuts[is_far.argmax()]) if is_far.any() else count
+
+
+def _is_marker(value: float) -> bool:
+    digits = f"{abs(value):g}".replace(".", "")
+    return len(digits) > 1 and set(digits) == {str(_MARKER)}
+
+
+def far_cells(cells: np.ndarray) -> np.ndarray:
+    """Which cells of a table look wrong beside the rest of their column."""
+    far, extreme = np.zeros((2, *cells.shape), bool, order="F")
+    for j, column in enumerate(cells.T):
+        if len(values := column[~np.isnan(column)]) >= _MIN_VALUES:
+            low, high, _ = plausible_range(values)
+            far[:, j] = (column < low) | (column > high)
+            first, last = np.quantile(values, [_MAX_SHARE, 1 - _MAX_SHARE])
+            extreme[:, j] = (column < first) | (column > last)
+    is_extreme_row = _is_extreme_row((~np.isnan(cells)).sum(1), (extreme | far).sum(1))
+    return far & (~is_extreme_row[:, None] | _are_markers(cells, far))
+
+
+def far_entries(entries: Entries) -> np.ndarray:
+    """The positions of the entries that look wrong beside all others, in a matrix of one unit."""
+    low, high, are_all_plausible = plausible_range(entries.values)
+    if are_all_plausible:
+        return np.zeros(0, int)
+    far = (entries.values < low) | (entries.values > high)
+    is_marker = _are_markers(entries.values, far)
+    for codes, counts in zip((entries.rows, entries.cols), entries.counts, strict=True):
+        far &= ~_is_extreme_row(counts, np.bincount(codes[far], minlength=len(counts)))[codes]
+    return np.flatnonzero(far | is_marker)
+
+
+def _are_markers(values: np.ndarray, far: np.ndarray) -> np.ndarray:
+    return np.isin(values, [x for x in np.unique(values[far]) if _is_marker(x)])
+
+
+def _is_extreme_row(counts: np.ndarray, extremes: np.ndarray) -> np.ndarray:
+    return (extremes > 1) & (extremes - 1 >= _EXTREME_SHARE * (counts - 1))
+
+
+def warn_of_suspects(entries: Entries, suspects: np.ndarray) -> None:
+    if not len(suspects):
+        return
+    shown = suspects[:_SHOWN]
+    rows, cols = entries.row_labels[entries.rows[shown]], entries.col_labels[entries.cols[shown]]
+    cells = [
+        f"{value:g} at row {row!r}, column {col!r}"
+        for value, row, col in zip(entries.values[shown], rows, cols, strict=True)
+    ]
+    warn(
+        f"the fit leaves out {counted(len(suspects), 'value')} far from all others, as likely "
+        f"mistakes or markers of gaps{', such as' if len(suspects) > len(shown) else ':'} "
+        f"{'; '.join(cells)}"
+    )

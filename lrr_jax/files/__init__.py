@@ -1,0 +1,1 @@
+"""Host layer: every reader and writer."""

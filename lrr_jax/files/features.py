@@ -1,0 +1,198 @@
+"""Files of side features: a label on each line, and what is known of it."""
+
+from collections.abc import Iterable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from ..data.entries import Entries
+from ..data.messages import counted, listed, shown, warn
+from ..data.names import COLUMN_NAMES, ROW_NAMES, is_named, names_ids, names_labels
+from .categories import category_gaps
+from .grid import Grid, Options, matches
+from .long_cells import column_labels
+from .margins import is_total
+from .pieces.opening import open_whole
+from .sources import FilePath, lay_out, name_of, naming
+from .table_layout import Layout
+from .values import Kind, Vocabulary, read_values
+from .wide import distinct_names
+from .word_header import WordHead
+
+_MOSTLY_KNOWN = 0.9  # where this share of the lines have a known label, one with none stands out
+
+
+class _FeaturesHead(WordHead):
+    def __init__(
+        self, known: pd.Index, grid: Grid, records: np.ndarray, options: Options, wide: bool
+    ) -> None:
+        super().__init__(grid, records, options, wide)
+        self.known_name = known.name
+        self.is_known = _among(self.words, known)[self.codes[:, 0]]
+
+    def may_be_title(self, i: int) -> bool:
+        return not self.is_known[i] and super().may_be_title(i)
+
+    def is_header(self, i: int) -> bool:
+        corner = self.word(i, 0)
+        if self.filled(i) < min(2, self.width - 1) or self.widths[i] > self.width:
+            return False
+        if self.is_known[i]:
+            return False
+        if not corner or corner == self.known_name or names_labels(corner):
+            return True
+        if self.is_unlike_below(i).any() and not self.digits[i, 0]:
+            return True
+        if self.digits[i, 0] and self.is_label[1 : self.width].all():
+            return False
+        later = self.is_known[i + 1 :]
+        stands_out = len(later) > 0 and later.mean() >= _MOSTLY_KNOWN
+        is_words = not self.digits[i].any() and not self.recurs(i).any()
+        return (stands_out and is_words) or (len(later) > 0 and super().is_header(i))
+
+
+def load_features(
+    path: FilePath,
+    options: Options,
+    labels: Iterable[object] | None = None,
+    *,
+    are_new: bool = False,
+) -> tuple[pd.DataFrame, list[str]]:
+    """The features by label, as floats or as text, and notes on how the file was understood.
+
+    `labels` are those of the data, which show whether the first line is a header. If the
+    file's own `are_new`, it need have none of them.
+    `options.labels` may name the column of labels, and `options.columns` the features.
+    """
+    known = pd.Index([] if labels is None else labels).astype(str)
+    with naming(path):
+        source = open_whole(path, options)
+        if isinstance(source, Entries | np.ndarray):
+            raise ValueError("a bare matrix has no labels; save the features as .csv or .parquet")
+        layout = lay_out(source, options, wide=True, reader=partial(_FeaturesHead, known))
+        label = _label_column(layout, options, known)
+        last = layout.grid.record(layout.body[-1])[label]
+        if len(layout.body) > 1 and is_total(last) and last not in known:
+            layout = layout.without_totals()
+        index = _index(layout, label)
+        columns = _feature_columns(layout, options, label)
+        lists = _lists(layout, columns)
+        features, notes = _read(layout, [j for j in columns if j not in lists], options)
+    features |= lists
+    notes += [f"lists: {listed(map(layout.name, lists))}"] if lists else []
+    names = distinct_names([layout.name(j) for j in columns])
+    frame = pd.DataFrame({name: features[j] for name, j in zip(names, columns, strict=True)})
+    notes = [*layout.notes, f"labels: {layout.name(label)}", *notes]
+    if len(known) and not are_new:
+        found = int(known.isin(index).sum())
+        notes.append(f"found: {found:,} of {counted(len(known), 'label')}")
+        if not found:
+            warn(
+                f"{name_of(path)}: {layout.name(label)} has labels such as {shown(index[0])}, and "
+                f"none of the data's, such as {shown(known[0])}; the labels must stand first"
+            )
+    return frame.set_axis(index), notes
+
+
+def _among(words: pa.Array, known: pd.Index) -> np.ndarray:
+    return words.to_pandas().isin(known).to_numpy()
+
+
+def _label_column(layout: Layout, options: Options, known: pd.Index) -> int:
+    if options.labels is not None:
+        if len(found := layout.find(options.labels, "labels")) != 1:
+            raise ValueError("`labels` takes one column")
+        return found[0]
+    index = layout.grid.index
+    first, *rest = [*index, *(j for j in range(len(layout.names)) if j not in index)]
+    if not rest or not _is_unnamed(layout.names[first]) or not layout.names[rest[0]]:
+        return first
+    # An index with no name may only number the lines, with the labels beside it.
+    own, beside = (layout.grid.cells([j], layout.body)[1] for j in (first, rest[0]))
+    name = layout.names[rest[0]]
+    is_id = names_ids(name) or is_named(name, f"{ROW_NAMES}|{COLUMN_NAMES}") or name == known.name
+    is_distinct = len(beside) == len(layout.body)
+    fits = _among(beside, known).sum() >= _among(own, known).sum()
+    return rest[0] if is_id and is_distinct and fits and matches(own, r"\d*").all() else first
+
+
+def _is_unnamed(name: str) -> bool:
+    return not name or name.startswith("Unnamed: ")
+
+
+def _index(layout: Layout, column: int) -> pd.Index:
+    codes, words = column_labels(layout, column)
+    index = words[codes]
+    if (repeated := index.duplicated()).any():
+        row = int(repeated.argmax())
+        first = layout.grid.where(layout.body[(codes == codes[row]).argmax()])
+        raise ValueError(
+            f"{layout.where(row, column)}: the label {shown(index[row])} is also on {first}; "
+            "keep one line for each label, with the labels in the first column"
+        )
+    return index
+
+
+def _feature_columns(layout: Layout, options: Options, label: int) -> list[int]:
+    if options.columns is not None:
+        columns = layout.find(options.columns, "columns")
+    else:
+        margins = [j for j in layout.grid.index or range(label) if _is_unnamed(layout.names[j])]
+        has_header = any(layout.names)
+        columns = [j for j in range(len(layout.names)) if not (has_header and j in margins)]
+    if not (columns := [j for j in columns if j != label]):
+        raise ValueError(
+            f"{layout.grid.where(layout.body[0])} has a label and no features; "
+            "if it has more columns, set `separator`"
+        )
+    return columns
+
+
+def _lists(layout: Layout, columns: list[int]) -> dict[int, pd.Series]:
+    """Parquet may hold an embedding, or several labels, in each cell."""
+    cells = {j: layout.grid.columns[j] for j in columns}
+    kinds = pa.ListType, pa.LargeListType, pa.FixedSizeListType
+    return {
+        j: x.take(layout.body).to_pandas() for j, x in cells.items() if isinstance(x.type, kinds)
+    }
+
+
+def _read(
+    layout: Layout, columns: list[int], options: Options
+) -> tuple[dict[int, np.ndarray | pd.Series], list[str]]:
+    """Each column's cells, and notes on which hold numbers."""
+    if not columns:
+        return {}, []
+    grid, body = layout.grid, layout.body
+    codes, words = grid.cells(columns, body)
+    vocabulary = Vocabulary(words, options)
+    is_padded = matches(words, r"0\d+")  # such as a postcode
+    is_number = (vocabulary.kinds == Kind.NUMBER) & ~is_padded
+    is_word = (vocabulary.kinds > Kind.MISSING) & ~is_number & ~grid.is_fault(words)
+    is_gap = category_gaps(vocabulary)
+    features: dict[int, np.ndarray | pd.Series] = {}
+    for j, own in zip(columns, codes.T, strict=True):
+        if not is_word[own].any():
+            continue
+        if is_number[own].sum() > is_word[own].sum() and not is_padded[own].any():
+            row = int(is_word[own].argmax())
+            warn(
+                f"{layout.where(row, j)}: {shown(words[own[row]])} is not a number, so the column "
+                "is read as text; if it marks a gap, write NA"
+            )
+        own = grid.spread(own, j, body)
+        features[j] = words.take(own).to_pandas().mask(is_gap[own])
+    notes = [f"words: {listed(map(layout.name, features))}"] if features else []
+    if numeric := [j for j in columns if j not in features]:
+        values = read_values(
+            codes[:, np.isin(columns, numeric)],
+            vocabulary,
+            grid,
+            grid.numbers(numeric, body),
+            lambda i, k: layout.where(i, numeric[k]),
+        )
+        features |= dict(zip(numeric, values.numbers.T, strict=True))
+        notes += [f"numbers: {listed(map(layout.name, numeric))}", *values.notes]
+    return features, notes

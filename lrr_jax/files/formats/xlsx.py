@@ -1,0 +1,171 @@
+"""Workbooks: choosing a sheet, and saving a copy with its gaps filled or a new one."""
+
+import io
+import math
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, BinaryIO
+
+import pandas as pd
+
+from ...data.messages import counted, listed, shown, warn
+from ..grid import Grid
+from ..typed import EXACT_INTEGERS
+from ..unpacking.archives import check_members, open_archive
+from ..unpacking.sheet_cells import MAX_COLUMNS, MAX_ROWS, SheetCells, openpyxl
+
+MAX_TEXT = 32_767  # characters in a cell
+MAX_SPANNED = 2_000_000  # cells under merges and links, each of which openpyxl makes an object
+_PROLOGUE = 1 << 12  # bytes at the start of a part, in which a document type would stand
+_STRICT = b"purl.oclc.org/ooxml/spreadsheetml"
+
+
+@contextmanager
+def _reading() -> Iterator[None]:
+    try:
+        with warnings.catch_warnings(action="ignore"):  # about styles and extensions
+            yield
+    except (AttributeError, TypeError, ValueError) as error:  # how openpyxl meets odd XML
+        raise ValueError(f"the workbook is damaged ({error.__cause__ or error})") from None
+
+
+@dataclass(frozen=True, eq=False)
+class Workbook:
+    data: bytes
+    sheet: str | None
+
+    def split(self) -> Grid:
+        sheets = self._sheets()
+        chosen = self._choices(sheets)
+        if len(chosen) > 1:
+            warn(f"read the first of the sheets {listed(chosen)}; set `sheet` for another")
+        return sheets[chosen[0]].grid()
+
+    def _sheets(self) -> dict[str, SheetCells]:
+        with open_archive(self.data) as archive:
+            check_members(archive)
+            for name in archive.namelist():
+                # The format forbids one, as its entities could expand past every limit.
+                is_xml = name.endswith((".xml", ".rels"))
+                if is_xml and b"<!DOCTYPE" in archive.open(name).read(_PROLOGUE):
+                    raise ValueError(f"the workbook is damaged ({name} has a document type)")
+            settings = archive.read("xl/workbook.xml")
+        if _STRICT in settings:
+            raise ValueError("this is a Strict Open XML workbook; save it as an ordinary .xlsx")
+        with _reading():
+            reader = openpyxl().reader.excel.ExcelReader(io.BytesIO(self.data), read_only=True)
+            reader.read_strings = lambda: reader.shared_strings.extend(_shared_strings(reader))
+            reader.read()
+        if lost := [s.name for s in reader.parser.sheets if s.id and s.name not in reader.wb]:
+            raise ValueError(f"the workbook is damaged (it lacks the sheet {lost[0]!r})")
+        if not reader.wb.worksheets:
+            raise ValueError("the workbook has no sheet of cells")
+        stale = bool(re.search(rb"fullCalcOnLoad=.(1|true)", settings))
+        return {sheet.title: SheetCells(sheet, stale) for sheet in reader.wb.worksheets}
+
+    def _choices(self, sheets: Mapping[str, SheetCells]) -> list[str]:
+        if self.sheet is not None:
+            if self.sheet not in sheets:
+                only = listed(sheets)
+                raise ValueError(f"`sheet`: there is no sheet {self.sheet!r}, only {only}")
+            return [self.sheet]
+        visible = [name for name, sheet in sheets.items() if sheet.is_visible]
+        return [name for name in visible if sheets[name].has_table()] or [*visible, *sheets][:1]
+
+    def replace(self, cells: Mapping[int, Mapping[int, object]], file: BinaryIO) -> None:
+        """Save the workbook with `cells[row][column]` put in."""
+        library, sheets = openpyxl(), self._sheets()
+        if sum(sheet.spanned() for sheet in sheets.values()) > MAX_SPANNED:
+            raise ValueError(
+                f"the workbook's merges and links are over the limit of {MAX_SPANNED:,} cells "
+                "for saving it again; write .csv or .parquet"
+            )
+        with _reading():
+            book = library.load_workbook(_with_lasting_escapes(self.data), rich_text=True)
+        sheet, hidden = book[self._choices(sheets)[0]], 0
+        for row, new in cells.items():
+            for column, value in new.items():
+                cell = sheet.cell(row + 1, column + 1)
+                if isinstance(cell, library.cell.MergedCell):
+                    hidden += 1
+                    continue
+                cell.value = _escaped(value) if isinstance(value, str) else value
+                if isinstance(value, str):
+                    cell.data_type = "s"  # or the category =1+1 would become a formula
+                if cell.is_date:  # the gap's format would turn the number into a date
+                    cell.number_format = "General"
+        if hidden:
+            warn(f"{counted(hidden, 'gap')} under merged cells could not be filled")
+        for sheet in book.worksheets:
+            for cell in sheet._cells.values():  # `iter_rows` would create all the absent ones
+                _keep_digits(cell)
+        book.save(file)
+
+
+def _shared_strings(reader: Any) -> Iterator[str]:
+    """As they are stored. openpyxl turns _x005F_ into _, and so a user's _x0020_ into a space."""
+    library = openpyxl()
+    if (part := reader.package.find(library.xml.constants.SHARED_STRINGS)) is None:
+        return
+    with reader.archive.open(part.PartName[1:]) as source:
+        for _, node in library.xml.functions.iterparse(source):
+            if node.tag.endswith("}si"):
+                yield library.cell.text.Text.from_tree(node).content
+                node.clear()
+
+
+def _with_lasting_escapes(data: bytes) -> BinaryIO:
+    """A copy in which _x005F_ has a small f, which means the same and which openpyxl leaves."""
+    with open_archive(data) as old, zipfile.ZipFile(file := io.BytesIO(), "w") as new:
+        for name in old.namelist():
+            part = old.read(name)
+            new.writestr(name, part.replace(b"_x005F_", b"_x005f_") if ".xml" in name else part)
+    return file
+
+
+def _keep_digits(cell: Any) -> Any:
+    """openpyxl writes 16 digits of a number, and a float may need 17."""
+    number = cell.value
+    if isinstance(number, int | float) and cell.data_type == "n" and math.isfinite(number):
+        cell.value = str(number).removesuffix(".0")
+        cell.data_type = "n"
+    return cell
+
+
+def write_workbook(frame: pd.DataFrame, file: BinaryIO, *, header: bool) -> None:
+    if len(frame) + header > MAX_ROWS or frame.shape[1] > MAX_COLUMNS:
+        raise ValueError("a sheet holds 1,048,576 x 16,384 cells at most; write .csv or .parquet")
+    for _, column in frame.items():
+        for text in (column.name, *column):
+            if isinstance(text, str) and len(text) > MAX_TEXT:
+                raise ValueError(
+                    f"{shown(text)} is longer than the {MAX_TEXT:,} characters that a cell holds; "
+                    "write .csv or .parquet"
+                )
+    cells = openpyxl().cell
+    book = openpyxl().Workbook(write_only=True)
+    sheet = book.create_sheet()
+
+    def cell(value: object) -> Any:
+        if isinstance(value, int) and abs(value) >= EXACT_INTEGERS:
+            value = str(value)  # a spreadsheet would round this label
+        if not isinstance(value, str):
+            return None if pd.isna(value) else _keep_digits(cells.WriteOnlyCell(sheet, value))
+        text = cells.WriteOnlyCell(sheet, _escaped(value))
+        text.data_type = "s"  # or =1+1 would become a formula
+        return text if value else None
+
+    if header:
+        sheet.append([cell(name) for name in frame.columns])
+    for row in frame.itertuples(index=False, name=None):
+        sheet.append([cell(value) for value in row])
+    book.save(file)
+
+
+def _escaped(text: str) -> str:
+    """With the format's spelling of what XML cannot hold, and of what looks like that spelling."""
+    return re.sub(r"[\0-\x08\x0b-\x1f]|_(?=x[0-9A-Fa-f]{4})", lambda x: f"_x{ord(x[0]):04X}_", text)

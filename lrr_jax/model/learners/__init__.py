@@ -1,0 +1,1 @@
+"""What structure the values share. Each learner returns a `Predictor`."""

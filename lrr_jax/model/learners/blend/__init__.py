@@ -1,0 +1,1 @@
+"""A weighted average of several models of a table's rows."""

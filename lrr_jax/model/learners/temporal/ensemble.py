@@ -1,0 +1,89 @@
+"""Dynamic factor models and the model of independent rows, averaged by column."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from ....data.timeline import Timeline, take_rows
+from ...records import record
+from ..blend.averaging import mix
+from ..blend.ensemble import Ensemble
+from ..predictions import Moments
+from .dynamic_factors import Segment
+
+_MAX_CELLS = 1_000_000  # of a window that is smoothed at once
+_STEPS = 2048, 32_768  # the least and the most in a window
+_MARGIN = 0.05  # of a window on each side, which serves only as the context of its middle
+
+
+def max_steps(width: int) -> int:
+    return int(np.clip(_MAX_CELLS // width, *_STEPS))
+
+
+class Window(NamedTuple):
+    rows: np.ndarray  # the table's row at each step, or -1
+    clock: np.ndarray
+    owned: np.ndarray  # whether this window speaks for the step's row
+
+
+@record("series ensemble")
+@dataclass(frozen=True, eq=False)
+class SeriesEnsemble(Ensemble):
+    """Each member is one `DynamicFactors`. A column's first weight is that of independent rows."""
+
+    extra_weights: ClassVar[int] = 1
+
+    def check(self) -> None:
+        super().check()
+        if any(len(x.levels) != self.scales[k].width for k, (x,) in self.members):
+            raise ValueError("its dynamic factors do not fit its columns")
+
+    @property
+    def period(self) -> float:
+        return self.members[0].models[0].period
+
+    def windows(self, timeline: Timeline) -> Iterator[Window]:
+        """Cut the timeline into windows of one length, which share a compiled program."""
+        rows, steps = timeline.rows, np.arange(len(timeline.clock))
+        length = min(len(rows), max_steps(self.scales[0].width))
+        margin, done = int(_MARGIN * length), 0
+        while done < len(rows):
+            first = min(max(done - margin, 0), len(rows) - length)
+            part, end = slice(first, first + length), first + length
+            last = end if end == len(rows) else end - margin
+            owned = (steps[part] >= done) & (steps[part] < last) & (rows[part] >= 0)
+            yield Window(rows[part], timeline.clock[part], owned)
+            done = last
+
+    def predict(
+        self, cells: np.ndarray, clock: np.ndarray, wanted: np.ndarray, base: dict[int, Moments]
+    ) -> dict[int, Moments]:
+        """For each column that varies, the moments of its `wanted` gaps from top to bottom.
+
+        `cells` has a row for each step, and `base` has those moments for independent rows.
+        """
+        shares = self.weights[:, 1:] + np.finfo(np.float32).eps
+        shares /= shares.sum(1, keepdims=True)
+        average = self.average(
+            lambda model, rows: model.predict(Segment(rows, clock)), shares, cells, wanted
+        )
+        found, is_read = {}, np.asarray(~np.isnan(cells[:, list(average)]).all(1))
+        for j, moments in average.items():
+            share = self.weights[j, 0] * is_read[wanted[:, j], None]  # an empty row tells nothing
+            found[j] = self.calibrate(j, mix(moments, base[j], share))
+        return found
+
+    def errors(self, cells: np.ndarray, timeline: Timeline, rng: np.random.Generator) -> np.ndarray:
+        """A standard normal number for each cell, correlated as the errors of one member are."""
+        probabilities = self.weights[:, 1:].sum(0) + np.finfo(np.float32).eps
+        position, (model,) = self.members[
+            rng.choice(len(probabilities), p=probabilities / probabilities.sum())
+        ]
+        scale, normals = self.scales[position], rng.standard_normal(cells.shape)
+        firsts = [span.start for span in scale.spans.values()]
+        for rows, clock, owned in self.windows(timeline):
+            standard = model.errors(Segment(scale.coordinates(take_rows(cells, rows)), clock), rng)
+            normals[np.ix_(rows[owned], list(scale.spans))] = standard[np.ix_(owned, firsts)]
+        return normals

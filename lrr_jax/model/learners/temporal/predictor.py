@@ -1,0 +1,112 @@
+"""The predictor of a table whose rows follow each other in time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtr
+
+from ....data.table import Table
+from ....data.timeline import Timeline, take_rows
+from ...records import record
+from ..predictions import Predictions
+from ..table_predictor import TablePredictor
+from .ensemble import SeriesEnsemble
+from .later_rows import Past, place_in_time
+from .periods import NO_PERIOD
+
+
+@record("temporal")
+@dataclass(frozen=True, eq=False)
+class Temporal(TablePredictor):
+    """Its base is the predictor of independent rows."""
+
+    base: TablePredictor
+    ensemble: SeriesEnsemble
+    timeline: Timeline
+    smoothed: Predictions
+    source: "Temporal | None" = None  # that of the fitted rows, if these are new ones
+
+    def check(self) -> None:
+        self.check_predictions(self.smoothed)
+        (height, width), calendar = self.dataset.shape, self.timeline.calendar
+        fits = (len(self.timeline.positions), len(self.ensemble.weights)) == (height, width)
+        if not fits or (
+            calendar and max(calendar.source.dates, calendar.source.hours or 0) >= width
+        ):
+            raise ValueError("its timeline does not fit its table")
+
+    @property
+    def predictions(self) -> Predictions:
+        return self.smoothed
+
+    @property
+    def period(self) -> float | None:
+        period = self.ensemble.period
+        return None if period == NO_PERIOD else int(period) if period == int(period) else period
+
+    def given(self, new_rows: Table) -> TablePredictor:
+        """The new rows go on from the fitted ones before them, if they have a place in time."""
+        fitted, base = self.source or self, self.base.given(new_rows)
+        past = Past(fitted.dataset, fitted.timeline, self.ensemble)
+        if np.array_equal(new_rows.cells, past.table.cells, equal_nan=True):
+            return replace(fitted, base=base, source=fitted)
+        if (place := place_in_time(past, new_rows)) is None:
+            return base
+        (context, timeline), height = place, new_rows.shape[0]
+        own = slice(len(context), None)
+        joined = fitted.predictions.of_rows(np.append(context, np.full(height + 1, -1)))
+        joined.write_rows(own, base.predictions)
+        cells = np.vstack([past.table.clean_cells[context], new_rows.clean_cells])
+        self.smooth(cells, timeline, joined)
+        timeline = replace(timeline, positions=timeline.positions[own])
+        return replace(
+            self, base=base, timeline=timeline, smoothed=joined.of_rows(own), source=fitted
+        )
+
+    def draws(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        """Each cell keeps its predicted distribution, and one member ties the cells together."""
+        cells = self.dataset.clean_cells / self.dataset.magnitudes
+        mean, deviation, probabilities = self.predictions.of_rows(slice(-1))
+        while True:
+            normals = self.ensemble.errors(cells, self.timeline, rng)
+            drawn = mean + deviation * normals
+            for j, column in enumerate(self.columns):
+                if column.has_probabilities:
+                    below = probabilities[j].cumsum(1)[:, :-1] < ndtr(normals[:, [j]])
+                    drawn[:, j] = column.codes[below.sum(1)]
+                elif column.low == 0 and not len(column.codes):
+                    drawn[:, j] = _lognormal(mean[:, j], deviation[:, j], normals[:, j])
+                drawn[:, j] = np.clip(drawn[:, j], column.low, column.high)
+            yield drawn
+
+    def smooth(self, cells: np.ndarray, timeline: Timeline, found: Predictions) -> None:
+        """Write over `found`, which holds what independent rows predict, in the gaps of `cells`."""
+        sizes = self.dataset.magnitudes
+        for rows, clock, owned in self.ensemble.windows(timeline):
+            part, some = take_rows(cells, rows), found.of_rows(rows)
+            wanted = np.asfortranarray(np.isnan(part) & owned[:, None])
+            moments = self.ensemble.predict(
+                part / sizes, clock, wanted, some.moments(wanted, sizes)
+            )
+            some.write_moments(wanted, sizes, moments)
+            found.write_rows(rows[owned], self.finish(some).of_rows(owned))
+
+    def describe(self) -> str:
+        source = self.timeline.calendar and self.timeline.calendar.source
+        if source is None:
+            order = "as given"
+        elif source.dates < 0:
+            order = "by the index"
+        else:
+            order = f"by {self.dataset.col_labels[source.dates]!r}"
+        return (
+            f"rows in time {order} with {f'period {self.period:g}' if self.period else 'no period'}"
+        )
+
+
+def _lognormal(mean: np.ndarray, deviation: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """Log-normal numbers with this mean and deviation; all but normal if the mean is far from 0."""
+    ratio = np.divide(deviation, mean, out=np.zeros_like(mean), where=mean > deviation / 1e6)
+    spread = np.sqrt(np.log1p(ratio**2))
+    return mean * np.exp(spread * normals - spread**2 / 2)

@@ -1,0 +1,189 @@
+"""Every choice of route in `fit`: table or matrix, the family, and the learners. It runs no JAX."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data.dataset import Dataset
+from ..data.kinds import are_yes_no, landmarks
+from ..data.messages import warn
+from ..data.order import find_order
+from ..data.table import Table
+from .families.clicks import Clicks
+from .families.family import Family
+from .families.normal import Numbers
+from .families.yes_no import YesNo
+from .learners.blend.learn import learn_blend, learn_blend_draws
+from .learners.blend.recipes import MAX_COORDINATES
+from .learners.by_column import learn_ranges
+from .learners.clicks.learn import learn_clicks
+from .learners.features.learn import learn_with_features
+from .learners.low_rank.learn import continue_family, learn_low_rank
+from .learners.low_rank.predictor import low_rank_of
+from .learners.predictor import Learner, first_to_gain
+from .learners.svrg import learn_by_svrg
+from .learners.temporal.learn import learn_time
+from .request import Request
+
+_DENSE = 0.1  # the least observed share of what may be a table
+_MAX_CELLS = (
+    50_000_000  # and its size, as a table takes 170 bytes a cell; twice that if it is narrow
+)
+_FEW_COLUMNS = 32  # that are worth a blend even if they are plain numbers in one unit
+_FEW_ANSWERS = 64  # the same, if most are discrete
+_WELL_FILLED = 0.25  # the least observed share of those
+_MIN_ROWS = 4  # for cross-validation
+_SVRG = 'method="svrg"'
+_EXCLUDES = {
+    "implicit=True": ("kinds", "ordered", _SVRG, "binary", "units", "bounds"),
+    "several processes": ("kinds", "ordered", _SVRG),
+    "features": ("kinds", "ordered", _SVRG),
+    "mesh": (_SVRG,),
+}
+
+
+class Plan(NamedTuple):
+    dataset: Dataset  # read as a matrix or as a table, with its suspects marked
+    family: Family
+    learners: list[Learner]
+
+
+def plan(dataset: Dataset, request: Request) -> Plan:
+    with request.options.processes.failing_together():
+        _refuse_exclusions(request)
+    if request.implicit:
+        return Plan(dataset, choose_family(dataset, request), [learn_clicks])
+    chosen = _plan_table(dataset, request) or _plan_matrix(dataset, request)
+    _warn_of_unused(chosen, request)
+    return chosen
+
+
+def _plan_matrix(dataset: Dataset, request: Request) -> Plan:
+    dataset = dataset if request.binary or request.units == "mixed" else dataset.with_suspects()
+    family = choose_family(dataset, request)
+    learn = learn_by_svrg if request.method == "svrg" else learn_with_features
+    return Plan(dataset.with_levels(family.levels), family, [learn])
+
+
+def _plan_table(dataset: Dataset, request: Request) -> Plan | None:
+    """None for data that gain nothing from being read as a table."""
+    must_be_table = request.ordered or request.kinds is not None or dataset.needs_table
+    if request.has_features or request.options.processes.are_several:
+        return None
+    if not must_be_table and (
+        not _is_dense(dataset) or request.binary or are_yes_no(dataset.landmarks)
+    ):
+        return None
+    table = Table.from_matrix(dataset)
+    family = choose_family(table, request)
+    refinements = _refinements(table, family, request)
+    if not (must_be_table or refinements or family.scaling.mixed):
+        return None
+    first = learn_by_svrg if request.method == "svrg" else learn_low_rank
+    by_column: list[Learner] = [learn_ranges] if refinements or not len(family.levels) else []
+    return Plan(table, family, [first, *by_column, *refinements])
+
+
+def _refinements(table: Table, family: Family, request: Request) -> list[Learner]:
+    """Whoever asks for a rank or a method gets that low-rank fit, unless they ask for time too."""
+    is_free = request.options.rank is None and request.method == "variational"
+    is_wide = table.shape[1] > _FEW_COLUMNS and not table.indicators
+    blend: list[Learner] = []
+    if _suits_blend(table, family):
+        may_be_low_rank = is_wide or not family.scaling.mixed
+        blend = [
+            partial(learn_blend, may_be_low_rank=may_be_low_rank) if is_free else learn_blend_draws
+        ]
+
+    is_forced = bool(request.ordered)
+    looks_for_time = is_forced or (request.ordered is None and is_free and not len(family.levels))
+    if not looks_for_time or (order := table.find_order(is_forced)) is None:
+        return blend
+    time = partial(learn_time, order=order, is_forced=is_forced)
+    # A wide table's blend is slow, and adds little where neighbouring rows tell so much.
+    return (
+        [first_to_gain(time, *blend)]
+        if is_wide and order.dependence.is_strong_in_most
+        else [*blend, time]
+    )
+
+
+def _is_dense(dataset: Dataset) -> bool:
+    height, width = dataset.shape
+    max_cells = _MAX_CELLS * (2 if width <= MAX_COORDINATES else 1)
+    return height * width <= max_cells and len(dataset.entries.values) >= _DENSE * height * width
+
+
+def _suits_blend(table: Table, family: Family) -> bool:
+    kinds = [table.columns[j].kind for j in table.varying]
+    seen = ~np.isnan(table.clean_cells[:, table.is_used])
+    if not family.is_linear or not kinds or seen.any(1).sum() < _MIN_ROWS:
+        return False
+    are_skewed = np.mean([x.is_unsigned for x in kinds]) > 1 / 2
+    are_answers = np.mean([x.is_discrete for x in kinds]) > 1 / 2 and len(kinds) <= _FEW_ANSWERS
+    is_odd = len(kinds) <= _FEW_COLUMNS or are_skewed or are_answers
+    return bool(
+        family.scaling.mixed or table.indicators or (is_odd and seen.mean() >= _WELL_FILLED)
+    )
+
+
+def choose_family(dataset: Dataset, request: Request) -> Family:
+    processes, start = request.options.processes, request.options.start
+    kinds = set(dataset.declared.values())
+    distinct = landmarks(np.concatenate(processes.gather(dataset.landmarks)))
+    may_be_answers = request.binary or (
+        request.binary is None and not kinds & {"category", "ordered"}
+    )
+    family: Family | None
+    if request.implicit:
+        family = Clicks()
+    elif not (may_be_answers and (family := YesNo.detect(distinct, bool(request.binary)))):
+        units = "mixed" if request.units == "auto" and "category" in kinds else request.units
+        if start and request.units == "auto":
+            units = "mixed" if start.family.scaling.mixed else "shared"
+        family = Numbers.of(dataset, units, np.abs(distinct).max(), processes)
+    if dataset.bounds and len(family.levels):
+        raise ValueError(
+            f"bounds do not apply to {family.description}; pass binary=False for numbers"
+        )
+    return continue_family(family, dataset, low_rank_of(start)) if start else family
+
+
+def _refuse_exclusions(request: Request) -> None:
+    processes = request.options.processes
+    is_given = {
+        "kinds": request.kinds is not None,
+        "ordered": request.ordered,
+        _SVRG: request.method == "svrg",
+        "binary": request.binary,
+        "units": request.units != "auto",
+        "bounds": request.bounds is not None,
+        "implicit=True": request.implicit,
+        "several processes": processes.are_several,
+        "features": request.has_features,
+        "mesh": processes.mesh is not None,
+    }
+    for case, excluded in _EXCLUDES.items():
+        if is_given[case] and (clashes := [x for x in excluded if is_given[x]]):
+            raise ValueError(f"{clashes[0]} cannot be used with {case}")
+
+
+def _warn_of_unused(chosen: Plan, request: Request) -> None:
+    """Say what was asked for, or would have been found, and has no effect."""
+    dataset, family, _ = chosen
+    if request.units == "mixed" and len(family.levels):
+        warn(f'units="mixed" has no effect on {family.description}; pass binary=False for numbers')
+    drops_time = request.has_features and request.ordered is None and request.options.rank is None
+    if (
+        drops_time
+        and family.is_linear
+        and not request.options.processes.are_several
+        and _is_dense(dataset)
+    ):
+        order = find_order(dataset.entries.dense(), dataset.row_labels, None, is_forced=False)
+        if order and (order.timeline.calendar or order.dependence.is_strong_in_most):
+            warn(
+                "the rows look like a time series, but a fit with features takes them as "
+                "independent; add the features as columns to use time, or pass ordered=False"
+            )

@@ -1,0 +1,145 @@
+"""What `fit` was asked: its arguments, checked, and its data as a `Dataset`."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from jax.sharding import Mesh
+
+from ..data.bounds import check_bounds
+from ..data.convert import has_labels
+from ..data.dataset import Dataset
+from ..data.entries import Entries
+from ..data.events import Events, events_of, is_a_list
+from ..data.features import FEATURE_NAMES, match_features
+from ..data.form import Form, read_columns, read_numbers
+from ..data.frames import lone_series_as_frame
+from ..kernels.fork import refuse_if_forked
+from ..problems.checks import check_rank, one_of, positive, positive_integer
+from ..solvers.variational.inference import MAX_SWEEPS, TOLERANCE
+from .engine.processes import Processes
+from .engine.sweeping import SweepOptions, check_seed
+from .learners.predictor import Options
+from .model import Model
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """The arguments of `fit`. Those that name rows or columns are checked with the data."""
+
+    options: Options  # the ones that learners need
+    method: str
+    binary: bool | None
+    units: str
+    ordered: bool | None
+    implicit: bool
+    bounds: Any
+    kinds: Any
+    features: tuple[Any, Any]
+
+    @classmethod
+    def checked(
+        cls,
+        *,
+        rank: int | None = None,
+        seed: int = 0,
+        method: str = "variational",
+        binary: bool | None = None,
+        units: str = "auto",
+        bounds: Any = None,
+        kinds: Any = None,
+        ordered: bool | None = None,
+        implicit: bool = False,
+        features: tuple[Any, Any] = (None, None),
+        mesh: Mesh | None = None,
+        start: Model | None = None,
+        max_sweeps: int = MAX_SWEEPS,
+        tolerance: float = TOLERANCE,
+        progress: bool | None = None,
+    ) -> Self:
+        refuse_if_forked()
+        processes = Processes.of(mesh)
+        with processes.failing_together():
+            one_of("method", method, "variational", "svrg")
+            one_of("units", units, "auto", "shared", "mixed")
+            for name, value in {"binary": binary, "ordered": ordered}.items():
+                if value not in (None, True, False):
+                    raise ValueError(f"{name} must be True, False or None, not {value!r}")
+            if implicit not in (True, False):
+                raise ValueError(f"implicit must be True or False, not {implicit!r}")
+            if not isinstance(start, Model | None):
+                raise TypeError(f"start must be a Model, not {type(start).__name__}")
+            positive("tolerance", tolerance, or_zero=True)
+            sweeps = SweepOptions(
+                seed=check_seed(seed),
+                max_sweeps=positive_integer("max_sweeps", max_sweeps),
+                tolerance=float(tolerance),
+                progress=progress if progress is None else bool(progress),
+            )
+            rank = None if rank is None else positive_integer("rank", rank)
+        if processes.are_several:
+            agreed = rank, method, binary, units, implicit, sweeps._replace(progress=None), start
+            processes.check_agreed("options", repr(agreed).encode())
+        return cls(
+            options=Options(rank, start._predictor if start else None, processes, sweeps),
+            method=method,
+            binary=binary,
+            units=units,
+            ordered=ordered,
+            implicit=implicit,
+            bounds=bounds,
+            kinds=kinds,
+            features=features,
+        )
+
+    @property
+    def has_features(self) -> bool:
+        return any(x is not None for x in self.features)
+
+
+def as_dataset(data: Any, request: Request) -> Dataset:
+    """The data with the arguments that name their labels. Nothing later sees the user's object."""
+    processes, rank = request.options.processes, request.options.rank
+    with processes.failing_together():
+        is_list = is_a_list(data) if request.implicit else isinstance(data, tuple | Entries)
+        entries, form, declared = _read(data, request)
+    entries = processes.with_common_labels(entries)
+    if not len(entries.values):
+        cause = "the data are empty, or every value is missing"
+        others = "there are only names, ids, dates or free text; see `kinds`"
+        raise ValueError(f"nothing is observed: {others if form.coding.kept else cause}")
+
+    with processes.failing_together():
+        if rank is not None:
+            check_rank(rank, entries.shape)
+        bounds = check_bounds(request.bounds, entries.col_labels)
+        labels = entries.row_labels, entries.col_labels
+        features = tuple(
+            match_features(*side, by_position=not is_list)
+            for side in zip(request.features, FEATURE_NAMES, labels, strict=True)
+        )
+    if request.has_features and not is_list:
+        form = replace(form, extent=entries.shape)
+    kind = Events if request.implicit else Dataset
+    dataset = kind.of(entries, form, bounds=bounds, declared=declared, features=features)
+    if processes.are_several:
+        _check_agreed(dataset, processes)
+    return replace(dataset, elsewhere=processes.counts_elsewhere(dataset.entries))
+
+
+def _read(data: Any, request: Request) -> tuple[Entries, Form, dict[int, str]]:
+    if request.implicit:
+        return events_of(data), Form(labelled=is_a_list(data) or has_labels(data)), {}
+    data = lone_series_as_frame(data)
+    if request.has_features or request.options.processes.are_several:
+        return read_numbers(data)
+    return read_columns(data, request.kinds)
+
+
+def _check_agreed(dataset: Dataset, processes: Processes) -> None:
+    """Refuse bounds or features that differ between the processes."""
+    processes.check_agreed("bounds", np.array(dataset.bounds or (), float).tobytes())
+    for name, frame in zip(FEATURE_NAMES, dataset.features, strict=True):
+        hashes = [] if frame is None else pd.util.hash_pandas_object(frame.astype(str))
+        processes.check_agreed(name, np.sort(hashes).tobytes())

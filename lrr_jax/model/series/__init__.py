@@ -1,1 +1,0 @@
-"""Tables whose rows follow each other in time."""

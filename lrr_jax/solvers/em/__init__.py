@@ -1,0 +1,1 @@
+"""Expectation-maximisation for the rows of a table: mixtures and state-space models."""
