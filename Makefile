@@ -8,7 +8,7 @@ PYTEST := $(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
 # Packages are compiled to bytecode as they are imported, and each process should not do it anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test quick check docs wheel figures benchmarks notebooks
+.PHONY: demo test quick pages check docs wheel figures benchmarks notebooks
 
 $(VENV)/.runs: pyproject.toml setup.py $(KERNELS)
 	$(PYTHON) -m venv $(VENV)
@@ -24,10 +24,13 @@ demo: $(VENV)/.runs
 	$(BIN)/lrr demo
 
 test: $(VENV)/.develops
-	$(PYTEST)
+	$(PYTEST) -m "not pages"
 
 quick: $(VENV)/.develops
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow and not pages"
+
+pages: $(VENV)/.develops
+	$(PYTEST) -m pages
 
 check: $(VENV)/.develops
 	$(BIN)/ruff check .

@@ -20,6 +20,15 @@ os.environ.setdefault("XLA_FLAGS", "" if os.environ.get("LRR_BACKEND") == "jax" 
 # Recording where each operation came from takes a tenth of the time of tracing and lowering.
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 jax.config.update("jax_traceback_in_locations_limit", 0)
+# Workers, subprocesses and later runs share what they have compiled.
+CACHE = {
+    "jax_compilation_cache_dir": str(Path(__file__).parents[1] / ".pytest_cache" / "compiled"),
+    "jax_persistent_cache_min_compile_time_secs": 0.05,
+}
+for name, value in CACHE.items():
+    if name.upper() not in os.environ:
+        os.environ[name.upper()] = str(value)
+        jax.config.update(name, value)
 # Each core has a worker already, and a waiting BLAS thread spins.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Tracing makes millions of objects that stay, which the collector would search over and over.

@@ -21,7 +21,7 @@ SCRIPT = re.compile(r"# (\w+\.py)\n")  # opens a block for two processes
 SCRIPTS = {m[1]: x for blocks in BLOCKS.values() for x in blocks if (m := SCRIPT.match(x))}
 
 
-@pytest.mark.slow
+@pytest.mark.pages
 @pytest.mark.parametrize("name", [name for name, blocks in BLOCKS.items() if blocks])
 def test_the_blocks_of_a_page_run_in_order(name, as_a_user):
     """In this process, to reuse its compiled programs."""
@@ -29,7 +29,7 @@ def test_the_blocks_of_a_page_run_in_order(name, as_a_user):
     exec(compile(code, name, "exec"), {"__name__": "page"})
 
 
-@pytest.mark.slow
+@pytest.mark.pages
 @pytest.mark.parametrize("name", SCRIPTS)
 def test_a_script_runs_in_two_processes(name, in_processes, address):
     for output in in_processes(*(["-c", SCRIPTS[name], address, "2", x] for x in "01")):

@@ -33,7 +33,7 @@ def pictures(path):
 @pytest.mark.parametrize(
     "path", [x for x in NOTEBOOKS if x != IN_A_KERNEL], ids=lambda path: path.stem
 )
-@pytest.mark.slow
+@pytest.mark.pages
 def test_a_notebook_runs_and_keeps_its_pictures(path, as_a_user, monkeypatch):
     """In this process, as a kernel of its own would import and trace everything anew."""
     monkeypatch.setenv("LRR_QUICK", "1")
@@ -48,7 +48,7 @@ def test_a_notebook_runs_and_keeps_its_pictures(path, as_a_user, monkeypatch):
     assert pictures(path) == drawn > 0
 
 
-@pytest.mark.slow
+@pytest.mark.pages
 def test_a_notebook_runs_in_a_kernel(tmp_path, monkeypatch):
     monkeypatch.setenv("LRR_QUICK", "1")
     copy = shutil.copy(IN_A_KERNEL, tmp_path)

@@ -2,8 +2,8 @@ import ast
 import re
 import subprocess
 import sys
-from collections import Counter
-from graphlib import TopologicalSorter
+from collections import defaultdict
+from graphlib import CycleError, TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -14,7 +14,7 @@ import lrr_jax as lrr
 from lrr_jax.cli.demo import run
 
 ROOT, PACKAGE = Path(__file__).parents[1], Path(lrr.__file__).parent
-LAYERS = ["kernels", "problems", "solvers", "analysis", "data", "model", "cli"]
+LAYERS = ["kernels", "problems", "solvers", "analysis", "data", "files", "model", "cli"]
 
 
 def imports(path):
@@ -42,21 +42,44 @@ def module_name(path):
     )
 
 
-def test_no_files_import_each_other_in_a_circle():
+def import_graph():
     """Imports inside functions and for type checkers count too."""
     modules = {module_name(path): path for path in PACKAGE.rglob("*.py")}
-    graph = {
+    return {
         module: {name if name in modules else name.rpartition(".")[0] for name in imports(path)}
         for module, path in modules.items()
     }
-    assert "lrr_jax.problems.factors" in graph["lrr_jax.problems.problem"]
+
+
+def refuse_circles(graph):
+    """Among the files and folders of each folder, of which a folder counts as one."""
+    siblings = defaultdict(set)
+    for module, used in graph.items():
+        for other in used:
+            ours, theirs = module.split("."), other.split(".")
+            depth = sum(ours[:n] == theirs[:n] for n in range(len(ours) + 1))
+            if depth <= min(len(ours), len(theirs)):
+                siblings[".".join(ours[:depth])].add(".".join(theirs[:depth]))
+    TopologicalSorter(siblings).prepare()
     TopologicalSorter({module: used - {module} for module, used in graph.items()}).prepare()
 
 
-def test_no_two_files_share_a_name():
-    names = Counter(path.name for path in PACKAGE.rglob("[!_]*.py"))
-    assert names
-    assert not [name for name, count in names.items() if count > 1]
+def test_neither_files_nor_folders_import_each_other_in_a_circle():
+    graph = import_graph()
+    assert "lrr_jax.problems.factors" in graph["lrr_jax.problems.problem"]
+    refuse_circles(graph)
+    graph["lrr_jax.model.engine.connectivity"].add("lrr_jax.model.families.scaling")
+    with pytest.raises(CycleError, match="engine"):
+        refuse_circles(graph)
+
+
+def test_the_command_uses_only_public_members():
+    trees = [ast.parse(path.read_text(encoding="utf-8")) for path in (PACKAGE / "cli").glob("*.py")]
+    used = {x.attr for tree in trees for x in ast.walk(tree) if isinstance(x, ast.Attribute)}
+    assert "predict" in used
+    assert not [name for name in used if re.match("_[a-z]", name)]
+    modules = {name for path in (PACKAGE / "cli").glob("*.py") for name in imports(path)}
+    assert not [name for name in modules if ".learners" in name or ".families" in name]
 
 
 def test_the_core_loads_no_host_library_and_leaves_x64_off():

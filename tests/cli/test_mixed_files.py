@@ -13,7 +13,7 @@ from pandas.testing import assert_frame_equal
 from tables import rms, sensors, survey
 
 import lrr_jax as lrr
-from lrr_jax.cli.column_report import hidden_cells
+from lrr_jax.model.holdout import table_cells
 
 TABLE = survey()[0]
 TICKETS = [f"PC {n}" if n % 4 == 0 else str(n) for n in range(1000, 1000 + len(TABLE))]
@@ -98,7 +98,7 @@ def test_rows_in_time_are_filled_by_their_dates_reported_and_drawn(run, columns)
 
 def test_cells_are_held_out_although_the_gaps_were_drawn_from_the_same_seed():
     gappy = TABLE.mask(np.random.default_rng(0).random(TABLE.shape) < 0.2)
-    assert hidden_cells(gappy, 0.1, 0, None).sum() > 0.05 * gappy.count().sum()
+    assert table_cells(gappy.notna().to_numpy(), None, 0, 0.1).sum() > 0.05 * gappy.count().sum()
 
 
 def test_words_that_are_called_ordered_are_reported_as_levels(run, given):

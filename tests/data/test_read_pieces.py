@@ -41,7 +41,9 @@ def path(tmp_path):
 def shrink(monkeypatch):
     def apply(**more):
         for name, value in (SMALL | more).items():
-            monkeypatch.setattr(f"lrr_jax.data.{name}", value)
+            monkeypatch.setattr(
+                f"lrr_jax.{'data' if name.startswith('limits') else 'files'}.{name}", value
+            )
 
     return apply
 

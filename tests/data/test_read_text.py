@@ -399,7 +399,7 @@ def test_a_cell_may_be_long_or_hold_any_character(save):
 
 
 def test_the_limit_on_a_line_is_exact_and_named(save, monkeypatch):
-    monkeypatch.setattr("lrr_jax.data.formats.delimited.MAX_LINE", 100)
+    monkeypatch.setattr("lrr_jax.files.formats.delimited.MAX_LINE", 100)
     assert len(triples(save(f"b,x,1\r\n{'a' * 96},x,1\r\nb,z,1"))) == 3
     with pytest.raises(ValueError, match="line 2 is over the limit of 100 bytes"):
         lrr.read_entries(save(f"b,x,1\r\n{'a' * 97},x,1\r\nb,z,1"))
@@ -409,7 +409,9 @@ def test_the_limit_on_a_line_is_exact_and_named(save, monkeypatch):
 
 @pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress])
 def test_every_stream_of_a_packed_file_is_read_or_refused(save, monkeypatch, pack):
-    monkeypatch.setattr("lrr_jax.data.unpacking.decoding._SMALL", 0)  # so that it is measured first
+    monkeypatch.setattr(
+        "lrr_jax.files.unpacking.decoding._SMALL", 0
+    )  # so that it is measured first
     first, second = pack(b"a,x,1\n" * 5000), pack(b"b,x,2\n")
     assert lrr.read_entries(save(first + bytes(4) + second)).values.sum() == 5002
     with pytest.raises(ValueError, match="damaged"):

@@ -58,7 +58,7 @@ for model, (data, options, tolerance) in list(zip(models, cases, strict=True))[
         loaded, row = lrr.load(f"{folder}/m.lrr"), own(data)[0][300]
     assert loaded.top_k(row, 3).column.tolist() == alone.top_k(row, 3).column.tolist()
     if several:
-        assert len(loaded._entries.values) == len(own(data)[0])
+        assert len(loaded._dataset.entries.values) == len(own(data)[0])
         with pytest.raises(ValueError, match="another process has entries"):
             loaded.top_k(data[0][0 if number else -1])
 if several:

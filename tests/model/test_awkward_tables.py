@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from tables import draw, rms, triples
 
 import lrr_jax as lrr
-from lrr_jax.data.suspects import sound_range
+from lrr_jax.data.suspects import plausible_range
 
 NINETY = 1.645  # deviations
 
@@ -102,8 +102,8 @@ def test_a_typo_among_ratings_is_left_out_too():
 @pytest.mark.parametrize("wrong", [-1e5, 1e5])
 def test_a_typo_is_found_among_more_values_than_are_sampled(centre, wrong):
     values = centre + np.random.default_rng(0).normal(size=300_000)
-    assert sound_range(values) == (values.min(), values.max(), True)
-    assert sound_range(np.insert(values, 1, wrong)) == (values.min(), values.max(), False)
+    assert plausible_range(values) == (values.min(), values.max(), True)
+    assert plausible_range(np.insert(values, 1, wrong)) == (values.min(), values.max(), False)
 
 
 def test_amounts_that_are_never_zero_get_no_zero():

@@ -14,11 +14,10 @@ from tables import rms
 import lrr_jax as lrr
 from experiments import datasets, recommenders
 from lrr_jax.data.convert import to_entries
+from lrr_jax.data.features import as_features, match_features
+from lrr_jax.model.families.normal import Numbers
+from lrr_jax.model.families.scaling import Scaling, choose_scaling
 from lrr_jax.model.learners.features.encoding import design_of
-from lrr_jax.data.features import as_features
-from lrr_jax.data.features import matched_features
-from lrr_jax.model.families.scaling import Scaling
-from lrr_jax.model.families.scaling import choose_scaling
 
 PEOPLE = audience()
 OLD_USERS, NEW_USERS = PEOPLE.users.index[:-20], PEOPLE.users.index[-20:]
@@ -163,17 +162,19 @@ def test_a_quantity_is_not_taken_for_a_label_whatever_holds_it(spelled):
 def test_line_numbers_do_not_pass_for_ids_that_fit_as_well(ids):
     frame, labels = pd.DataFrame({"id": ids}), pd.Index([1, 2, 3])
     with pytest.raises(ValueError, match="set_index"):
-        matched_features(frame, "features", labels, by_position=False)
-    matched_features(frame.rename_axis("film"), "features", labels, by_position=False)
+        match_features(frame, "features", labels, by_position=False)
+    match_features(frame.rename_axis("film"), "features", labels, by_position=False)
 
 
 def test_a_new_column_gets_the_shared_unit_or_a_warning(model):
     u, v = np.random.default_rng(0).normal(size=(2, 60))
     quiet, mixed = (to_entries(np.outer(u, x)) for x in (v, 10**v))
-    assert choose_scaling(quiet, None, "auto").mixed
-    assert not choose_scaling(quiet, None, "auto", prefer_shared=True).mixed
-    assert choose_scaling(mixed, None, "auto", prefer_shared=True).mixed
-    by_column = replace(model, _scaling=Scaling(np.zeros(121), np.ones(121), False))
+    assert choose_scaling(quiet, 1, "auto").mixed
+    assert not choose_scaling(quiet, 1, "auto", prefer_shared=True).mixed
+    assert choose_scaling(mixed, 1, "auto", prefer_shared=True).mixed
+    by_column = lrr.Model(
+        replace(model._predictor, family=Numbers(Scaling(np.zeros(121), np.ones(121))))
+    )
     with pytest.warns(UserWarning, match="scale of 1100, which has no values, are only guessed"):
         by_column.with_features(col_features=PEOPLE.films)
 

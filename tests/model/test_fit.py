@@ -9,8 +9,8 @@ from tables import SHAPE, answers, draw, frame, rms, triples
 
 import lrr_jax as lrr
 from experiments import accuracy, datasets
-from lrr_jax.model.learners import svrg
 from lrr_jax.model.engine import rank_search
+from lrr_jax.model.learners import svrg
 
 
 @pytest.mark.parametrize(("seed", "condition"), [(0, 1), (1, 10), (2, 100), (3, 1000)])
@@ -100,11 +100,11 @@ def test_svrg_beats_the_biases_on_sparse_ratings(data_dir):
 
 def test_only_a_component_stronger_than_the_posterior_mean_is_shrunk():
     model = lrr.fit(draw()[0])
-    guide = model._estimate.principal(3)
-    fitted = paper._with_means(guide, guide.rows.mean * [[1, 1, 4, 1, 1]], guide.cols.mean)
-    weak = paper._with_means(guide, guide.rows.mean * [[1, 1, 0.5, 1, 1]], guide.cols.mean)
+    guide = model._low_rank.estimate.principal(3)
+    fitted = svrg._with_means(guide, guide.rows.mean * [[1, 1, 4, 1, 1]], guide.cols.mean)
+    weak = svrg._with_means(guide, guide.rows.mean * [[1, 1, 0.5, 1, 1]], guide.cols.mean)
     for given, expected in ((fitted, guide), (weak, weak)):
-        shrunk = paper._shrunk(given, guide, model._entries.counts)
+        shrunk = svrg._shrink(given, guide, model._dataset.entries.counts)
         np.testing.assert_allclose(
             *(x.rows.mean @ x.cols.mean.T for x in (shrunk, expected)), atol=1e-9
         )
@@ -112,7 +112,7 @@ def test_only_a_component_stronger_than_the_posterior_mean_is_shrunk():
 
 def test_a_run_that_breaks_down_is_repeated_with_plain_steps(monkeypatch):
     table, odds = answers()
-    monkeypatch.setattr(search, "RELAXATION", 50.0)
+    monkeypatch.setattr(rank_search, "RELAXATION", 50.0)
     model = lrr.fit(table)
     assert (model.rank, model.status) == (2, lrr.Status.CONVERGED)
     assert np.abs(model.predict_proba(*np.indices(SHAPE)) - expit(odds)).mean() < 0.1

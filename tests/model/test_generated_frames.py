@@ -80,35 +80,35 @@ OPTIONS = [
 ]
 # Lowered so far that the frames here lie beyond them; as they stand, the frames lie before them.
 THRESHOLDS = {
-    "fitting._MAX_CELLS": 100,
-    "layout.DOUBLE_ENTRIES": 100,
-    "layout._DOUBLE_NUMBERS": 100,
-    "layout._MAX_ROUNDED": 1,
-    "layout._FEW_NUMBERS": 100,
-    "matrix_fit.HUGE": 100,
-    "scaling.DOUBLE_ENTRIES": 100,
-    "scaling._SAMPLE": 50,
-    "scaling._PIECE": 64,
-    "search._FIRST_ROOM": 4,
-    "search._MAX_NUMBERS": 2000,
-    "second_opinion._MAX_ENTRIES": 100,
-    "estimate._CHUNK": 256,
-    "low_rank._BLOCK": 64,
-    "typos._SAMPLE": 20,
-    "table_fit._FEW_COLUMNS": 2,
-    "tables.clusters._MIN_HEIGHT": 32,
-    "tables.draws._ROUNDS": 2,
-    "tables.factor_rows._CHUNK": 256,
-    "tables.likelihoods._MAX_INDICATORS": 4,
-    "tables.likelihoods._MAX_KNOTS": 16,
-    "tables.recipes.MAX_COORDINATES": 3,
-    "tables.recipes._MAX_ROWS": 60,
-    "tables.validation.MAX_COORDINATES": 3,
-    "tables.validation._HELD_PER_COLUMN": 40,
-    "series.chains._STEPS": (100, 100),
-    "series.chains_fit._MAX_WORK": 100,
-    "series.likeness._MAX_ROWS": 60,
-    "series.periods._MAX_CELLS": 300,
+    "model.plan._MAX_CELLS": 100,
+    "model.engine.layout.DOUBLE_ENTRIES": 100,
+    "model.engine.layout._DOUBLE_NUMBERS": 100,
+    "model.engine.layout._MAX_ROUNDED": 1,
+    "model.engine.layout._FEW_NUMBERS": 100,
+    "data.dataset.HUGE": 100,
+    "model.families.scaling.DOUBLE_ENTRIES": 100,
+    "model.families.scaling._SAMPLE": 50,
+    "model.families.scaling._PIECE": 64,
+    "model.engine.rank_search._FIRST_CAPACITY": 4,
+    "model.engine.rank_search._MAX_NUMBERS": 2000,
+    "model.learners.low_rank.cautious_start._MAX_ENTRIES": 100,
+    "model.engine.estimate._CHUNK": 256,
+    "model.learners.predictor._BLOCK": 64,
+    "data.suspects._SAMPLE": 20,
+    "model.plan._FEW_COLUMNS": 2,
+    "model.learners.blend.mixtures._MIN_HEIGHT": 32,
+    "model.learners.blend.draws._ROUNDS": 2,
+    "model.learners.blend.factor_rows._CHUNK": 256,
+    "data.kinds._MAX_INDICATORS": 4,
+    "model.learners.blend.transforms._MAX_KNOTS": 16,
+    "model.learners.blend.recipes.MAX_COORDINATES": 3,
+    "model.learners.blend.recipes._MAX_ROWS": 60,
+    "model.learners.blend.validation.MAX_COORDINATES": 3,
+    "model.learners.blend.validation._HELD_PER_COLUMN": 40,
+    "model.learners.temporal.ensemble._STEPS": (100, 100),
+    "model.learners.temporal.validation._MAX_WORK": 100,
+    "data.order._MAX_ROWS": 60,
+    "model.learners.temporal.periods._MAX_CELLS": 300,
 }
 
 
@@ -155,9 +155,9 @@ def test_a_frame_goes_through_everything(seed, monkeypatch, tmp_path):
     names, container, lowered, options = case(seed)
     for name in lowered:
         module, _, constant = name.rpartition(".")
-        module = importlib.import_module(f"lrr_jax.model.{module}")
+        module = importlib.import_module(f"lrr_jax.{module}")
         monkeypatch.setattr(module, constant, THRESHOLDS[name])
-    monkeypatch.setattr(chains_fit, "_BETWEEN", 2)  # so that a short window has room for pieces
+    monkeypatch.setattr(validation, "_BETWEEN", 2)  # so that a short window has room for pieces
     given, full = generated(seed, names)
     contain = (FRAME_CONTAINERS | FLOAT_CONTAINERS)[container]
 

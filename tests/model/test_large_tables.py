@@ -7,7 +7,7 @@ from tables import rms
 
 import lrr_jax as lrr
 from lrr_jax.data.frames import choose_coding
-from lrr_jax.model.engine.sweeping import Options
+from lrr_jax.model.engine.sweeping import SweepOptions
 from lrr_jax.model.learners.blend.factor_rows import FactorRows
 
 DEPENDENT = {
@@ -39,7 +39,7 @@ def test_a_folds_rank_may_outgrow_its_room_within_the_padding_of_all_rows():
     truth = rng.normal(size=(140, rank)) @ rng.normal(size=(rank, 130)) / np.sqrt(rank)
     hidden, in_fold = rng.random(truth.shape) < 0.1, np.arange(140) % 4 == 0
     rows = np.where(hidden, np.nan, truth + 0.05 * rng.normal(size=truth.shape))
-    model = FactorRows.of(rows, 1.0 * ~in_fold, Options(0, 200, 1e-4, False), most_room=100)
+    model = FactorRows.of(rows, 1.0 * ~in_fold, SweepOptions(0, 200, 1e-4, False), max_capacity=100)
     assert model.loadings.shape[1] > rank
     assert rms((model.predict(rows).mean - truth)[hidden & in_fold[:, None]]) < 0.1
 

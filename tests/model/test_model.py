@@ -49,12 +49,12 @@ def test_labels_broadcast(model):
 
 
 def test_the_deviation_is_that_of_sampled_factors_and_noise(model):
-    rng, estimate = np.random.default_rng(0), model._estimate
+    rng, estimate = np.random.default_rng(0), model._low_rank.estimate
     u, v = (
         rng.multivariate_normal(side.mean[2], unpack(side.covariance[2]), 100_000)
         for side in (estimate.rows, estimate.cols)
     )
-    expected = model._scaling.spread**2 * (u * v).sum(1).var()
+    expected = model._family.scaling.spread**2 * (u * v).sum(1).var()
     variance = model.predict("u002", 20, return_std=True)[1] ** 2
     assert variance - model.column_noise[20] ** 2 == pytest.approx(expected, rel=0.03)
 

@@ -48,7 +48,7 @@ def test_its_model_answers_saves_and_starts_a_fit(saved, tmp_path):
         assert repr(same) == saved["summary"]
         assert_allclose(same.complete(), saved["completed"], rtol=1e-9)
         assert_allclose(same.predict([0, 1, 99], [2, 3, 0], return_std=True), saved["predicted"])
-    assert lrr.fit(model._entries, 2, start=model).iterations < model.iterations
+    assert lrr.fit(model._dataset.entries, 2, start=model).iterations < model.iterations
 
 
 def test_a_posterior_becomes_a_present_one():

@@ -134,7 +134,7 @@ def test_undated_rows_find_their_phase_or_stand_alone():
 def test_a_long_table_is_smoothed_in_windows(monkeypatch):
     model, table = fitted(), FULL.mask(np.random.default_rng(2).random(FULL.shape) < 0.2)
     whole = model.transform(table)
-    monkeypatch.setattr(chains, "most_steps", lambda _: 200)
+    monkeypatch.setattr(ensemble, "max_steps", lambda _: 200)
     assert_allclose(model.transform(table), whole, atol=0.02)
 
 

@@ -35,7 +35,7 @@ def rewritten(path, change, source=VERSION_1):
 
 
 @pytest.mark.parametrize(
-    "table", [draw()[0], frame(draw()[0][:, :12] * 2.0 ** np.arange(0, 60, 5)), answers()[0]]
+    "table", [draw()[0], frame(draw()[0] * 2.0 ** np.arange(60)), answers()[0]]
 )
 def test_a_loaded_model_answers_exactly_as_the_saved_one(table, tmp_path):
     model = lrr.fit(table)
@@ -79,8 +79,9 @@ def small_model():
 
 def relabelled(labels):
     model = small_model()
-    entries = dataclasses.replace(model._entries, row_labels=labels)
-    return dataclasses.replace(model, _entries=entries)
+    entries = dataclasses.replace(model._dataset.entries, row_labels=labels)
+    dataset = dataclasses.replace(model._dataset, entries=entries)
+    return lrr.Model(dataclasses.replace(model._low_rank, dataset=dataset))
 
 
 @pytest.mark.parametrize(
@@ -191,9 +192,9 @@ def test_foreign_files_are_refused(tmp_path):
 
 def test_a_newer_file_is_refused(tmp_path):
     def bump(members):
-        members["model.json"] = json.dumps(json.loads(members["model.json"]) | {"version": 3})
+        members["model.json"] = json.dumps(json.loads(members["model.json"]) | {"version": 4})
 
-    with pytest.raises(ValueError, match="version 3, newer"):
+    with pytest.raises(ValueError, match="version 4, newer"):
         lrr.load(rewritten(tmp_path / "model", bump))
 
 

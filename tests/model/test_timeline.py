@@ -6,13 +6,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from tables import rms
 
-from lrr_jax.data.times import on_clock_of, read_times, sources
-from lrr_jax.model.series.holding import like_the_gaps, run_starts
 from lrr_jax.data.order import find_order
-from lrr_jax.model.learners.temporal.periods import NO_PERIOD
-from lrr_jax.model.learners.temporal.periods import choose_period
-from lrr_jax.model.learners.temporal.seasons import fit_seasons
 from lrr_jax.data.timeline import Timeline
+from lrr_jax.data.times import on_clock_of, read_times, sources
+from lrr_jax.model.holdout import like_the_gaps, run_starts
+from lrr_jax.model.learners.temporal.periods import NO_PERIOD, choose_period
+from lrr_jax.model.learners.temporal.seasons import fit_seasons
 
 HOURS = pd.date_range("2024-03-09", periods=60, freq="h").delete([5, 6])
 STEPS = np.delete(np.arange(60), [5, 6])
@@ -31,7 +30,7 @@ SPELLINGS = [
 def timeline(labels=None, **columns):
     frame = pd.DataFrame(columns) if columns else None
     labels = pd.RangeIndex(len(frame)) if labels is None else labels
-    return find_order(np.zeros((len(labels), 1)), labels, frame, is_certain=True).timeline
+    return find_order(np.zeros((len(labels), 1)), labels, frame, is_forced=True).timeline
 
 
 @pytest.mark.parametrize(
@@ -87,7 +86,7 @@ def test_unsorted_repeated_missing_and_far_times():
 def test_noise_has_no_order():
     rng = np.random.default_rng(0)
     tables = (rng.normal(size=(n, d)) for n in (12, 50, 300) for d in (2, 10, 70) for _ in range(3))
-    assert not any(find_order(x, pd.RangeIndex(len(x)), None, is_certain=False) for x in tables)
+    assert not any(find_order(x, pd.RangeIndex(len(x)), None, is_forced=False) for x in tables)
 
 
 @pytest.mark.parametrize("period", [NO_PERIOD, 7, 52.18, 108])

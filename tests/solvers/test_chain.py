@@ -85,7 +85,7 @@ def test_sweeps_find_the_dynamics_and_the_seasons():
         dynamics=Dynamics(np.zeros((2, 2)), np.eye(2)),
         residuals=Residuals(*np.full((3, 5), 0.5)),
     )
-    found = jax.tree.map(np.asarray, jax.jit(run_em)(start, readings, 40, 0.0).prior)
+    found = jax.tree.map(np.asarray, jax.jit(run_em)(start, readings, 40, 0.0).model)
     roots = (np.sort_complex(np.linalg.eigvals(x)) for x in (found.dynamics.transition, TRANSITION))
     assert_allclose(*roots, atol=0.06)
     assert_allclose(found.seasons[:4] - found.seasons[:4].mean(0), seasons, atol=0.2)

@@ -47,10 +47,10 @@ def test_a_sweep_is_a_step_of_em():
 
     found = refined(1)
     assert_allclose(found.gaussians.mean, np.einsum("nk,nki->ni", membership, filled))
-    assert_allclose(found.prior.shares, counts / ROWS)
-    assert_allclose(found.prior.means, means)
-    assert_allclose(found.prior.covariances, pack(covariances))
+    assert_allclose(found.model.shares, counts / ROWS)
+    assert_allclose(found.model.means, means)
+    assert_allclose(found.model.covariances, pack(covariances))
 
 
 def test_sweeps_raise_the_evidence():
-    assert refined(8).divergence < refined(2).divergence < refined(1).divergence
+    assert refined(8).loss < refined(2).loss < refined(1).loss

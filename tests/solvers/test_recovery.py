@@ -27,7 +27,7 @@ def rescaled(problem, factor):
 @pytest.mark.parametrize(("x64", "accuracy"), [(False, 1e-4), (True, 1e-6)])
 @pytest.mark.parametrize(
     ("generate", "size", "trials"),
-    [(lrr.random_sensing, 1000, 2), (lrr.random_completion, int(600 * math.log(100)), 30)],
+    [(lrr.random_sensing, 1000, 4), (lrr.random_completion, int(600 * math.log(100)), 30)],
 )
 def test_defaults_recover_at_any_scale(generate, size, trials, x64, accuracy):
     def trial(key, factor):
@@ -54,7 +54,7 @@ def test_the_scale_of_the_sensing_matrices_does_not_matter(gain):
 
 def passes_to_recover(solver, kappa, rank=2, **options):
     counts = []
-    for seed in range(3):
+    for seed in range(5):
         entries, *truth = workloads.exact(seed, SHAPE, 2, kappa, 8)
         problem = lrr.completion(*entries, SHAPE)
         error = Partial(lrr.relative_error, truth=truth)

@@ -135,7 +135,7 @@ def kinked(width, prediction, value):
 @pytest.mark.parametrize("name", ["svrg", "gradient_descent", "solve"])
 def test_a_kink_is_no_stationary_point(name):
     statuses = set()
-    for seed, width, noise in itertools.product(range(2), (0.0, 1e-14), (0, 0.1)):
+    for seed, width, noise in itertools.product(range(3), (0.0, 1e-14), (0, 0.1)):
         clean, truth = lrr.random_completion(jax.random.key(seed), (30, 25), 2, 450, noise=noise)
         cells, loss = (clean.operator.rows, clean.operator.cols), Partial(kinked, width)
         problem = lrr.completion(*cells, clean.values, (30, 25), loss=loss)

@@ -37,7 +37,7 @@ class Poisson(Likelihood):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class StateSpace:
+class Chain:
     """Each coordinate of the rows is a Gaussian process with the precision `structure / scale`."""
 
     structure: jax.Array
@@ -56,9 +56,7 @@ class StateSpace:
     def refit(self, gaussians, joint, counts):
         mean, structure = gaussians.mean[:, 1:].ravel(), jnp.kron(self.structure, jnp.eye(FREE))
         scale = (mean @ structure @ mean + jnp.sum(structure * joint)) / len(mean)
-        return StateSpace(self.structure, scale), -jnp.linalg.slogdet(structure @ joint / scale)[
-            1
-        ] / 2
+        return Chain(self.structure, scale), -jnp.linalg.slogdet(structure @ joint / scale)[1] / 2
 
 
 def moments(gaussians):
@@ -78,9 +76,8 @@ def test_counts_under_a_chain_take_the_step_that_numpy_takes():
 
     directions = rng.standard_normal(directions_shape(SHAPE[1], RANK))
     problem = lrr.completion(rows, cols, counts, SHAPE)
-    col_counts = np.bincount(cols, minlength=SHAPE[1]).astype(float)
-    start = jax.jit(first_state)(problem, Poisson(np.ones(SHAPE[1])), col_counts, directions)
-    state = start._replace(rows=start.rows._replace(prior=StateSpace(structure, np.ones(()))))
+    start = jax.jit(first_state, static_argnums=0)(Poisson, problem, directions)
+    state = start._replace(rows=start.rows._replace(prior=Chain(structure, np.ones(()))))
     step = lrr.methods.variational(jax.random.key(0), problem, RANK).step
     states = [jax.tree.map(np.asarray, state := step(state)) for _ in range(60)]
     *_, old, new = states

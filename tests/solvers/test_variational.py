@@ -9,8 +9,8 @@ from scipy.special import expit
 
 import lrr_jax as lrr
 from lrr_jax import kernels
-from lrr_jax.solvers.variational.first_state import begin
-from lrr_jax.solvers.variational.likelihoods.normal import pooled_noise
+from lrr_jax.solvers.variational.first_state import first_state
+from lrr_jax.solvers.variational.likelihoods.normal import Normal, pooled_noise
 from lrr_jax.solvers.variational.spectral_start import directions_shape
 from lrr_jax.solvers.variational.sweep import fold_in
 
@@ -204,7 +204,9 @@ def test_the_start_finds_a_weak_component_among_uneven_counts():
     )
     values = (u[rows] * v[cols]) @ [1, 0.4] + 0.5 * rng.standard_normal(len(rows))
     problem = lrr.completion(rows, cols, values, (6000, 1500))
-    start = begin(problem, rng.standard_normal(directions_shape(1500, 2), problem.dtype))
+    start = first_state(
+        Normal, problem, rng.standard_normal(directions_shape(1500, 2), problem.dtype)
+    )
     weights = np.sqrt(np.bincount(cols))[:, None]
     found, true = (np.linalg.qr(weights * x)[0] for x in (np.asarray(start.factors.v[:, 2:]), v))
     assert np.linalg.svd(found.T @ true, compute_uv=False).min() > 0.8
