@@ -131,7 +131,9 @@ class Table(Dataset):
         if self.source is not None:
             categories = [j for j, x in enumerate(self.columns) if x.kind_name == "category"]
             return self._without_new_levels(self.cells.astype(float), categories)
-        cells = self.cells.astype(float, copy=len(self.suspects) > 0)
+        if not len(self.suspects):
+            return self.cells.astype(float, copy=False)
+        cells = self.cells.astype(float)
         cells[self.entries.rows[self.suspects], self.entries.cols[self.suspects]] = np.nan
         return cells
 

@@ -23,6 +23,7 @@ from .table_layout import Layout
 from .typed import EXACT_INTEGERS, from_pandas
 from .values import QUANTITY, Kind, Values, Vocabulary, missing_note, read_values
 
+_MIN_ANSWERS = 3  # times that a word must stand among yes and no, to be an answer too
 _MANY_CODES = 10  # different texts, and one for so many numbers, are too many for mistakes
 
 
@@ -226,6 +227,7 @@ def _sort_columns(
     is_value = np.isin(vocabulary.kinds, (Kind.NUMBER, Kind.ANSWER))
     is_text, is_blank = vocabulary.kinds == Kind.TEXT, vocabulary.kinds == Kind.BLANK
     is_padded, is_whole = matches(words, r"0\d+"), matches(words, r"\d+(X|\.0)?")
+    has_letters = matches(words, r".*\pL.*\pL.*")
     is_quantity = is_text & matches(words, QUANTITY)
     grid, has_header = layout.grid, any(layout.names)
     is_fault = is_text & grid.is_fault(words)
@@ -244,6 +246,9 @@ def _sort_columns(
         is_label |= _mixes_codes(is_whole[used[value]], ~is_quantity[used[text]])
         if text.any() and not (vocabulary.kinds[used] == Kind.NUMBER).any():
             is_label |= len(set(vocabulary.yes[used[value]])) < 2  # F beside M is not "false"
+            # A further answer such as "Not sure" makes a category; a lone typo does not.
+            are_answers = has_letters[used[text]].all() and counts[text].min() >= _MIN_ANSWERS
+            is_label |= with_categories and are_answers
         if is_label and chosen is None and is_quantity[used[text]].all():
             warnings.warn(
                 f"{layout.name(j)} is kept as text, as {shown(words[used[text][0]])} is not a "

@@ -9,11 +9,13 @@ from scipy.special import ndtr
 from ....data.table import Table
 from ....data.timeline import Timeline, take_rows
 from ...records import record
-from ..predictions import Predictions
+from ..predictions import Moments, Predictions
 from ..table_predictor import TablePredictor
 from .ensemble import SeriesEnsemble
 from .later_rows import Past, place_in_time
 from .periods import NO_PERIOD
+
+_REACH = 0.5  # of a column's range, by which time may carry a fill beyond that range
 
 
 @record("temporal")
@@ -82,13 +84,16 @@ class Temporal(TablePredictor):
 
     def smooth(self, cells: np.ndarray, timeline: Timeline, found: Predictions) -> None:
         """Write over `found`, which holds what independent rows predict, in the gaps of `cells`."""
-        sizes = self.dataset.magnitudes
+        sizes, both = self.dataset.magnitudes, (cells, self.dataset.training.clean_cells)
+        low = np.fmin(*(np.fmin.reduce(x) for x in both)) / sizes
+        high = np.fmax(*(np.fmax.reduce(x) for x in both)) / sizes
         for rows, clock, owned in self.ensemble.windows(timeline):
             part, some = take_rows(cells, rows), found.of_rows(rows)
             wanted = np.asfortranarray(np.isnan(part) & owned[:, None])
-            moments = self.ensemble.predict(
-                part / sizes, clock, wanted, some.moments(wanted, sizes)
-            )
+            base = some.moments(wanted, sizes)
+            moments = self.ensemble.predict(part / sizes, clock, wanted, base)
+            for j in moments.keys() - some.probabilities.keys():
+                moments[j] = _within_reach(moments[j], base[j], low[j], high[j])
             some.write_moments(wanted, sizes, moments)
             found.write_rows(rows[owned], self.finish(some).of_rows(owned))
 
@@ -103,6 +108,21 @@ class Temporal(TablePredictor):
         return (
             f"rows in time {order} with {f'period {self.period:g}' if self.period else 'no period'}"
         )
+
+
+def _within_reach(moments: Moments, base: Moments, low: float, high: float) -> Moments:
+    """Keep a fill near the observed range, or near what the rest of its row predicts.
+
+    A Gaussian model may explain a sudden jump of other columns by a factor that only this column
+    would have held in place, and so put a gap there many deviations out.
+    """
+    reach = _REACH * (high - low)
+    ends = np.minimum(low, base.mean) - reach, np.maximum(high, base.mean) + reach
+    mean = np.clip(moments.mean, *ends)
+    widest = base.variance + (high - low) ** 2
+    return Moments(
+        mean, np.where(mean == moments.mean, moments.variance, np.minimum(moments.variance, widest))
+    )
 
 
 def _lognormal(mean: np.ndarray, deviation: np.ndarray, normals: np.ndarray) -> np.ndarray:
