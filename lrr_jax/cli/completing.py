@@ -12,7 +12,7 @@ import pandas as pd
 from ..data.convert import to_entries
 from ..data.messages import counted, listed
 from ..data.times import sources
-from ..files.unpacking.decoding import PACKERS
+from ..files.compression import PACKERS
 from ..files.wide import Table, load_table
 from ..files.writers import check_format, write_table
 from ..model import holdout

@@ -85,13 +85,13 @@ def fit_and_rank(entries: Entries, arguments: Namespace, options: Mapping[str, A
 
 def _split(entries: Entries, arguments: Namespace) -> tuple[Entries, Entries]:
     """The entries to fit, and those that `--holdout` holds out."""
-    held = holdout.random_cells(entries.rows, entries.cols, arguments.seed, arguments.holdout)
-    if held.all() or not held.any():
-        count = counted(len(held), "entry")
+    fitted, held = holdout.split_entries(entries, arguments.seed, arguments.holdout)
+    if not (len(fitted.values) and len(held.values)):
+        count = counted(len(entries.values), "entry")
         raise ValueError(
             f"--holdout {arguments.holdout:g} of {count} leaves nothing to test on or to fit"
         )
-    return entries.select(~held), entries.select(held)
+    return fitted, held
 
 
 def _is_binary(values: np.ndarray, asked: bool) -> bool | None:

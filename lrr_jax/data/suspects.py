@@ -35,7 +35,7 @@ def _may_have_far_values(values: np.ndarray, low: float, high: float) -> bool:
     """A quick look that spares a large matrix the sorting: false only if no value is far."""
     if len(values) <= _SAMPLE or _is_marker(low) or _is_marker(high):
         return True
-    edge = 2 * _MAX_SHARE  # safely inside every cut, though it is take_rows from a sample
+    edge = 2 * _MAX_SHARE  # safely inside every cut, though it is taken from a sample
     sample = values[:: len(values) // _SAMPLE].astype(float)
     first, median, last = np.quantile(sample, [edge, 0.5, 1 - edge], method="nearest")
     far = _FAR_WITH_SIGNS if first < 0 < last else _FAR

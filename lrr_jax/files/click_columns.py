@@ -4,22 +4,15 @@ import re
 
 import numpy as np
 
-from ..data.names import COLUMN_NAMES, ROW_NAMES, TIME_NAMES, is_named, names_ids, names_labels
+from ..data.names import (
+    COUNT_NAMES,
+    TIME_NAMES,
+    names_ids,
+)
 from .grid import Options, matches
-from .header import Head
-from .table_layout import HeadReader, Layout
+from .table_layout import Layout
 from .values import Kind, Vocabulary
-from .word_header import WordHead
 
-_PAIR_NAMES = (
-    "u|i|uid|iid|visitor|session|client|account|buyer|reader|listener|player|author|playlist|order"
-    "|basket|page|url|article|track|video|game|app|sku|asin|title|tag|paper|post|ad|source|target"
-    "|src|dst|from|to|node|follower|followee"
-)
-_COUNT_NAMES = (
-    "count|cnt|n|num|play|playcount|listen|click|view|visit|purchase|weight|quantity|qty"
-    "|freq|frequency|strength|confidence"
-)
 _TIME_WORDS = f"{TIME_NAMES}|datetime|ts|epoch|unix|hour|at|when|created|updated"
 _OTHER_WORDS = "id|rank|position|index|code|zip|type|category|status|age|price|session|order"
 _SAMPLE = 1000  # lines that show what a column holds
@@ -27,47 +20,6 @@ _LARGEST_USUAL = 10**6  # a median above this is of times, of dates such as 2024
 _SMALL = 100  # counts have a median below this, or else a long tail
 _LONG_TAIL = 1.25  # the mean over the median, which is about 1 for ids and for years
 _CHANCE_ASCENT = 6  # so few different counts may ascend by chance
-_REPEATING = 0.8  # the share of lines whose label comes again, where a lone one stands out
-
-
-def head_reader(options: Options) -> HeadReader:
-    return ClicksHead if options.implicit else Head
-
-
-class ClicksHead(WordHead):
-    def is_title(self, i: int) -> bool:
-        return super().is_title(i) or (self.filled(i) == 1 < self.width and not self.fits[i].any())
-
-    def is_header(self, i: int) -> bool:
-        if self.filled(i) < 2 or self.widths[i] > self.width or self.recurs(i).any():
-            return False
-        cells = [word for word in self.words.take(self.codes[i]).to_pylist() if word]
-        if sum(map(_is_usual_name, cells)) >= 2:
-            return True
-        if self.fits[i].any():
-            return not self.digits[i, :2].any() and super().is_header(i)
-        if self.digits[i].any():  # V1, V2 name columns of numbers, but B00X1 may be a label
-            is_name = (self.kinds[i] == Kind.TEXT) & ~self.unlike_name[i]
-            return bool((is_name & ~self.is_label)[:2].all())
-        return bool(self.is_unlike_below(i).any()) or super().is_header(i)
-
-    def may_be_numbered(self, i: int) -> bool:
-        """Also if the line looks like names, but not surely."""
-        if self.width < 2 or self.recurs(i).any():
-            return False
-        if self.digits[i].any():
-            counts_up = np.array_equal(self.numbers[i, : self.width], np.arange(self.width))
-            return counts_up and super().may_be_numbered(i)
-        below = self.codes[i + 1 :, :2].T
-        repeating = [
-            np.sum(n[n > 1]) > _REPEATING * below.shape[1] for n in map(np.bincount, below)
-        ]
-        return any(repeating) or any(_is_usual_name(self.word(i, j)) for j in range(2))
-
-
-def _is_usual_name(name: str) -> bool:
-    names = f"{ROW_NAMES}|{COLUMN_NAMES}|{_PAIR_NAMES}|{_COUNT_NAMES}|event|action|rating"
-    return names_labels(name) or is_named(name, names)
 
 
 def _has_word(name: str, words: str) -> bool:
@@ -81,7 +33,7 @@ def find_counts(layout: Layout, pair: list[int], options: Options) -> tuple[list
     rest = [j for j in range(len(layout.names)) if j not in pair]
     for j in rest:
         name = layout.names[j]
-        is_named_so = _has_word(name, _COUNT_NAMES) and not _names_other(name)
+        is_named_so = _has_word(name, COUNT_NAMES) and not _names_other(name)
         if (is_named_so or name.lower() == "times") and _sample(layout, j, options) is not None:
             return [j], [f"counts: {name}, by its name"]
     third = next((j for j in rest if j > max(pair)), None)

@@ -1,7 +1,6 @@
 """Files of side features: a label on each line, and what is known of it."""
 
 from collections.abc import Iterable
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,9 +8,9 @@ import pyarrow as pa
 
 from ..data.entries import Entries
 from ..data.messages import counted, listed, shown, warn
-from ..data.names import COLUMN_NAMES, ROW_NAMES, is_named, names_ids, names_labels
+from ..data.names import COLUMN_NAMES, ROW_NAMES, is_named, names_ids
 from .categories import category_gaps
-from .grid import Grid, Options, matches
+from .grid import Options, matches
 from .long_cells import column_labels
 from .margins import is_total
 from .pieces.opening import open_whole
@@ -19,38 +18,6 @@ from .sources import FilePath, lay_out, name_of, naming
 from .table_layout import Layout
 from .values import Kind, Vocabulary, read_values
 from .wide import distinct_names
-from .word_header import WordHead
-
-_MOSTLY_KNOWN = 0.9  # where this share of the lines have a known label, one with none stands out
-
-
-class _FeaturesHead(WordHead):
-    def __init__(
-        self, known: pd.Index, grid: Grid, records: np.ndarray, options: Options, wide: bool
-    ) -> None:
-        super().__init__(grid, records, options, wide)
-        self.known_name = known.name
-        self.is_known = _among(self.words, known)[self.codes[:, 0]]
-
-    def may_be_title(self, i: int) -> bool:
-        return not self.is_known[i] and super().may_be_title(i)
-
-    def is_header(self, i: int) -> bool:
-        corner = self.word(i, 0)
-        if self.filled(i) < min(2, self.width - 1) or self.widths[i] > self.width:
-            return False
-        if self.is_known[i]:
-            return False
-        if not corner or corner == self.known_name or names_labels(corner):
-            return True
-        if self.is_unlike_below(i).any() and not self.digits[i, 0]:
-            return True
-        if self.digits[i, 0] and self.is_label[1 : self.width].all():
-            return False
-        later = self.is_known[i + 1 :]
-        stands_out = len(later) > 0 and later.mean() >= _MOSTLY_KNOWN
-        is_words = not self.digits[i].any() and not self.recurs(i).any()
-        return (stands_out and is_words) or (len(later) > 0 and super().is_header(i))
 
 
 def load_features(
@@ -71,7 +38,7 @@ def load_features(
         source = open_whole(path, options)
         if isinstance(source, Entries | np.ndarray):
             raise ValueError("a bare matrix has no labels; save the features as .csv or .parquet")
-        layout = lay_out(source, options, wide=True, reader=partial(_FeaturesHead, known))
+        layout = lay_out(source, options, wide=True, labels=known)
         label = _label_column(layout, options, known)
         last = layout.grid.record(layout.body[-1])[label]
         if len(layout.body) > 1 and is_total(last) and last not in known:

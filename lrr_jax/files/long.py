@@ -10,7 +10,6 @@ from ..data.convert import dense_entries
 from ..data.entries import Entries
 from ..data.limits import check_columns
 from ..data.messages import listed
-from .click_columns import head_reader
 from .formats.npy import arrow_column
 from .grid import Options, matches
 from .long_cells import column_labels, column_values, without_totals
@@ -116,7 +115,7 @@ def _lay_out_long(
         if options.columns is not None:
             raise ValueError("`columns` does not apply to a sparse matrix")
         return source
-    return lay_out(source, options, wide=False, reader=head_reader(options))
+    return lay_out(source, options, wide=False)
 
 
 def _are_ids(numbers: np.ndarray) -> bool:

@@ -11,18 +11,19 @@ from tokenize import TokenError
 from typing import IO, TypeAlias
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from ..data.entries import Entries
+from .compression import open_binary, read_bytes
+from .encodings import to_utf8
 from .formats.delimited import Text, describe
 from .formats.market import is_market, read_market
 from .formats.npy import read_npy, read_npz
 from .formats.parquet import is_parquet, read_parquet, split_arrow
 from .formats.xlsx import Workbook
 from .grid import Options
-from .header import Head
-from .table_layout import HeadReader, Layout, find_layout
-from .unpacking.decoding import open_binary, read_bytes, to_utf8
+from .table_layout import Layout, find_layout
 
 FilePath = str | os.PathLike[str]
 Cells: TypeAlias = Text | Workbook | pa.Table
@@ -118,7 +119,9 @@ def _open_zip(data: bytes, sheet: str | None) -> Cells | np.ndarray | Entries:
     raise ValueError("this is a zip archive, but not .xlsx or .npz; unpack or convert it")
 
 
-def lay_out(source: Cells, options: Options, *, wide: bool, reader: HeadReader = Head) -> Layout:
+def lay_out(
+    source: Cells, options: Options, *, wide: bool, labels: pd.Index | None = None
+) -> Layout:
     if isinstance(source, Text):
         grid = source.split(options.separator, wide=wide)
     else:
@@ -128,7 +131,7 @@ def lay_out(source: Cells, options: Options, *, wide: bool, reader: HeadReader =
             else:  # bare row numbers must not shift the positions in a long file's `columns`
                 row_numbers = wide or options.columns is None
                 grid = split_arrow(source, index_first=not wide, row_numbers=row_numbers)
-    layout = find_layout(grid, options, wide=wide, reader=reader)
+    layout = find_layout(grid, options, wide=wide, labels=labels)
     if isinstance(source, Text):
         layout.notes.insert(0, describe(source.encoding, grid.separator))
     return layout

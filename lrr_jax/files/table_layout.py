@@ -3,21 +3,21 @@
 import re
 import warnings
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
 
 import numpy as np
+import pandas as pd
 
 from ..data.messages import counted, listed, shown, warn
 from .formats.delimited import SEPARATORS
 from .grid import Column, Grid, Options, matches
-from .header import Head
+from .head import Head
+from .header import find_header
 from .margins import is_total, starts_with_units
 
 _SAMPLE = 300
-
-HeadReader = Callable[[Grid, np.ndarray, Options, bool], Head]
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,18 +70,21 @@ class Layout:
         raise ValueError(f"`{option}`: there is no column {key!r}; the file has {has}")
 
 
-def find_layout(grid: Grid, options: Options, *, wide: bool, reader: HeadReader = Head) -> Layout:
+def find_layout(
+    grid: Grid, options: Options, *, wide: bool, labels: pd.Index | None = None
+) -> Layout:
+    """A file of features comes with the `labels` of its data."""
     if grid.names is not None:
         body = np.arange(len(grid.widths) if grid.names else 0)
         layout = Layout(grid, grid.names, _without_units(grid, body, len(grid.names), options), [])
     else:
-        layout = _find_parts(grid, options, wide, reader)
+        layout = _find_parts(grid, options, wide, labels)
     if not len(layout.body):
         raise ValueError("there are no rows of data")
     return layout
 
 
-def _find_parts(grid: Grid, options: Options, wide: bool, reader: HeadReader) -> Layout:
+def _find_parts(grid: Grid, options: Options, wide: bool, labels: pd.Index | None) -> Layout:
     records = _with_content(grid, np.arange(len(grid.widths)), 0)
     if not len(records):
         raise ValueError("the file is empty")
@@ -93,11 +96,10 @@ def _find_parts(grid: Grid, options: Options, wide: bool, reader: HeadReader) ->
             raise ValueError(f"`header`: {grid.unit} {options.header} is empty or past the end")
         start, has_header = int(np.searchsorted(grid.lines[records], options.header)), True
     else:
-        head = reader(grid, records[:_SAMPLE], options, wide)
-        start, has_header = head.find_start()
+        start, has_header, might = find_header(Head(grid, records[:_SAMPLE], options, wide, labels))
         if options.header is not None:
             start, has_header = start if options.header is True else 0, bool(options.header)
-        elif not has_header and head.may_be_numbered(start):
+        elif might:
             warnings.warn(
                 f"{grid.where(records[start])} was read as data; "
                 "if it names the columns, set `header`",

@@ -73,15 +73,15 @@ def unpacked_size(cells: pa.Array) -> float:
     if pa.types.is_nested(kind) or pa.types.is_run_end_encoded(kind):
         return np.inf  # list views, unions and runs, whose size cannot be told cheaply
     if pa.types.is_dictionary(kind):
-        if (sizes := lengths(cells.dictionary)) is None:  # no word exceeds all of them
+        if (sizes := _lengths(cells.dictionary)) is None:  # no word exceeds all of them
             return len(cells) * max(unpacked_size(cells.dictionary), 1)
         sizes = sizes.take(cells.indices)
-    elif (sizes := lengths(cells)) is None:
+    elif (sizes := _lengths(cells)) is None:
         return len(cells) * (1 if pa.types.is_null(kind) else max(kind.bit_width // 8, 1))
     return _OFFSET_BYTES * len(cells) + pc.sum(sizes, min_count=0).as_py()
 
 
-def lengths(cells: pa.Array) -> pa.Array | None:
+def _lengths(cells: pa.Array) -> pa.Array | None:
     """The bytes in each cell, if the cells are text or bytes of varying length."""
     if cells.type in (pa.string_view(), pa.binary_view()):
         # A view is four 32-bit numbers, of which the first is its length.

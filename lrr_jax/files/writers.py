@@ -17,12 +17,12 @@ import pyarrow as pa
 
 from ..data.messages import shown, warn
 from .atomic import atomic_write
+from .compression import PACKERS
 from .formats.delimited import Text
 from .formats.parquet import parquet
+from .formats.sheet import openpyxl
 from .formats.xlsx import Workbook, write_workbook
 from .typed import EXACT_INTEGERS, as_numbers, is_number
-from .unpacking.decoding import PACKERS
-from .unpacking.sheet_cells import openpyxl
 from .values import YES_NO, Kind
 from .wide import Origin, Table
 

@@ -68,6 +68,7 @@ def fit(
     Returns:
         A `Model`, which is asked by the labels of `data`.
 
+    >>> import numpy as np
     >>> table = np.outer([1.0, 2, 3, 4, 5, 6], [1.0, 3, 2, 5, 4])
     >>> table[3, 2] = np.nan
     >>> print(fit(table).predict(3, 2).round(3))

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..data.entries import Entries
+
 HELD_OUT_SHARE = 0.2  # of the entries, in a trial fit
 _RUN_SHARE = 0.12  # of a series' observed cells
 _MAX_COLUMN_SHARE = 0.3  # of those of any one of its columns
@@ -40,12 +42,18 @@ def random_rows(counts: np.ndarray, max_entries: float, seed: int, min_rows: int
     return np.sort(rows[: max(min_rows, affordable)])
 
 
+def split_entries(entries: Entries, seed: int, share: float) -> tuple[Entries, Entries]:
+    """The entries to fit and those to judge the fit by, which are not those of its own trials."""
+    held = random_cells(entries.rows, entries.cols, seed + 1, share)
+    return entries.select(~held), entries.select(held)
+
+
 def table_cells(seen: np.ndarray, order: np.ndarray | None, seed: int, share: float) -> np.ndarray:
     """Observed cells to hide: like the gaps, if the rows have an `order`. Each column keeps one."""
     hidden = np.zeros_like(seen)
     if order is None:
         rows, cols = np.nonzero(seen)
-        hidden[rows, cols] = random_cells(rows, cols, seed, share)
+        hidden[rows, cols] = random_cells(rows, cols, seed + 1, share)
     else:
         hidden[order] = like_the_gaps(seen[order], np.random.default_rng(seed).spawn(1)[0], share)
     return hidden & (seen & ~hidden).any(0)

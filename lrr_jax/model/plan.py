@@ -68,12 +68,11 @@ def _plan_matrix(dataset: Dataset, request: Request) -> Plan:
 
 def _plan_table(dataset: Dataset, request: Request) -> Plan | None:
     """None for data that gain nothing from being read as a table."""
-    must_be_table = request.ordered or request.kinds is not None or dataset.needs_table
     if request.has_features or request.options.processes.are_several:
         return None
-    if not must_be_table and (
-        not _is_dense(dataset) or request.binary or are_yes_no(dataset.landmarks)
-    ):
+    must_be_table = request.ordered or request.kinds is not None or dataset.needs_table
+    are_answers = are_yes_no(dataset.landmarks) if request.binary is None else request.binary
+    if not must_be_table and (are_answers or not _is_dense(dataset)):
         return None
     table = Table.from_matrix(dataset)
     family = choose_family(table, request)

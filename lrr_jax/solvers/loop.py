@@ -15,7 +15,6 @@ from ..problems.losses import as_pytree
 from ..problems.problem import Problem
 from .branching import either, in_any_trial, recomputed
 from .diagnosis import Findings, Misfit, examine, misfit_of
-from .forward_only import forward_only
 from .method import Method, S, State
 from .options import Metric, Stopping, checked_stopping
 from .result import History, Result, Status
@@ -148,7 +147,7 @@ def repeat(
     if stopping.early is None:
         end, history = _scan(running, advance, record, begun, iterations)
     else:
-        end, history = forward_only(_scan_while(running, advance, record, begun, iterations))
+        end, history = _scan_while(running, advance, record, begun, iterations)
     reference = jnp.where(slope_at_zero > 0, slope_at_zero, start.iterate.slope_norm)
     last = end.state.iterate
     misfit = misfit_of(problem, lax.stop_gradient(last.predictions))

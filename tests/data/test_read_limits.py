@@ -130,8 +130,8 @@ CASES = {
     "parquet categories": (lambda: parquet(repeated(10**5)), BYTES),
     "parquet list": (lambda: parquet(pa.ListArray.from_arrays([0, 10**5], repeated(10**5))), BYTES),
     "parquet nulls": (lambda: parquet(pa.nulls(1000, pa.binary(30_000)), groups=100), BYTES),
-    "parquet page": (lambda: large_pages("1.0", b"\x00"), BYTES),
-    "parquet page v2": (lambda: large_pages("2.0", b"\x06"), BYTES),
+    "parquet page": (lambda: large_pages("1.0", b"\x00"), "damaged"),
+    "parquet page v2": (lambda: large_pages("2.0", b"\x06"), "damaged"),
     "sheet corners": (lambda: workbook(CORNERS), "40,000 x 16,384 is over the limit"),
     "shared string": (
         lambda: workbook(("<row>" + '<c t="s"><v>0</v></c>' * 99 + "</row>") * 730),

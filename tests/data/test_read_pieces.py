@@ -24,7 +24,7 @@ LINES = FRAME.to_csv(index=False).splitlines()
 SMALL = {
     "pieces.opening.WHOLE_BYTES": 1,
     "pieces.text_pieces.PIECE_BYTES": 251,
-    "unpacking.decoding._BLOCK": 251,
+    "compression._BLOCK": 251,
     "pieces.parquet_pieces.BATCH_ROWS": 40,
     "pieces.excerpts.EDGE": 8,
     "pieces.passes._EXCERPTS": 2,

@@ -113,7 +113,7 @@ def test_every_form_of_a_wide_file_gives_the_same_table(save, form):
         ("José Müller", "cp1252"),
         ("Владимир Петрович Соколов из Москвы", "cp1251"),
         ("やまだ たろう", "cp932"),
-        ("张三", "gb18030"),
+        ("我们的中国人在这个大学里", "gb18030"),
         ("김철수", "cp949"),
     ],
 )
@@ -409,9 +409,7 @@ def test_the_limit_on_a_line_is_exact_and_named(save, monkeypatch):
 
 @pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress])
 def test_every_stream_of_a_packed_file_is_read_or_refused(save, monkeypatch, pack):
-    monkeypatch.setattr(
-        "lrr_jax.files.unpacking.decoding._SMALL", 0
-    )  # so that it is measured first
+    monkeypatch.setattr("lrr_jax.files.compression._SMALL", 0)  # so that it is measured first
     first, second = pack(b"a,x,1\n" * 5000), pack(b"b,x,2\n")
     assert lrr.read_entries(save(first + bytes(4) + second)).values.sum() == 5002
     with pytest.raises(ValueError, match="damaged"):

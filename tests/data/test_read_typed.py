@@ -241,8 +241,6 @@ def test_a_parquet_index_and_totals_survive_filling(path, tmp_path):
     [
         (r'<dimension ref="\w+:\w+"', '<dimension ref="A1:A1"'),
         (r'<dimension ref="\w+:\w+"', '<dimension ref="A1:XFD1048576"'),
-        (r'(<row r="2".*?</row>)(<row r="3".*?</row>)', r"\2\1"),
-        (r'(<c r="A2".*?</c>)(<c r="B2".*?</c>)', r"\2\1"),
         (r' r="\w+"', ""),
         ("</sheetData>", '<row r="1048576"><c r="XFD1048576" s="0"/></row></sheetData>'),
         ("<v>4</v>", "<f>2+2</f><v>4</v>"),
@@ -256,9 +254,11 @@ def test_cells_are_placed_by_their_own_addresses(path, edit):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (('r="B3"', 'r="B2"'), "column 2 stores a cell twice"),
-        (('r="B3"', 'r="B2000000000"'), "outside the limit of 1,048,576"),
-        (('r="B3" t="n"><v>4', 'r="B3" t="s"><v>-1'), "near row 3: there is no shared string -1"),
+        (('r="B3"', 'r="B2"'), "stored out of order, or twice"),
+        ((r'(<row r="2".*?</row>)(<row r="3".*?</row>)', r"\2\1"), "stored out of order"),
+        ((r'(<c r="A2".*?</c>)(<c r="B2".*?</c>)', r"\2\1"), "stored out of order"),
+        (('r="B3"', 'r="B2000000000"'), "2,000,000,000 x 2 is out of range"),
+        (('r="B3" t="n"><v>4', 'r="B3" t="s"><v>99'), "damaged .sheet 'Sheet', near row 3"),
         (("<v>4</v>", "<v>four</v>"), "damaged .sheet 'Sheet', near row 3"),
         (("<worksheet", '<!DOCTYPE w [<!ENTITY e "4">]><worksheet'), "has a document type"),
         (("<v>4</v>", "<f>2+2</f><v></v>"), r"'=2\+2' .* no saved result"),

@@ -35,7 +35,10 @@ def test_it_finds_the_groups(model):
 
 def test_the_factors_solve_the_dense_weighted_least_squares(model):
     exact = lrr.fit(tuple(TRAIN.T), implicit=True, start=model, tolerance=0, max_sweeps=150)
-    (u, v), (confidence, penalty, _) = (x.to_numpy(float) for x in exact.factors), exact._settings
+    (u, v), (confidence, penalty, _) = (
+        (x.to_numpy(float) for x in exact.factors),
+        exact._predictor.settings,
+    )
     slopes = (1 + confidence * CLICKED) * (u @ v.T - CLICKED)
     assert_allclose(slopes @ v, -penalty * u, atol=1e-3 * penalty)
     assert_allclose(slopes.T @ u, -penalty * v, atol=1e-3 * penalty)

@@ -145,7 +145,7 @@ def test_a_warm_start_matches_labels_and_saves_sweeps(units, rank):
 def test_a_warm_start_still_finds_what_the_old_model_lacks():
     old = lrr.fit(draw(1, rank=1)[0])
     assert (old.rank, lrr.fit(draw()[0], start=old).rank) == (1, 3)
-    with pytest.raises(ValueError, match="both be yes/no"):
+    with pytest.raises(ValueError, match="fitted to numbers, and the data are yes/no"):
         lrr.fit(answers()[0], start=old)
     with pytest.raises(ValueError, match="no column label in common"):
         lrr.fit(pd.DataFrame(draw()[0]).rename(columns=lambda x: x + 1000), start=old)

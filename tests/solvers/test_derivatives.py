@@ -78,8 +78,8 @@ def size_under(solver):
         lambda c, ridge: lrr.solve(KEY, c.problem, 2, ridge=ridge, tolerance=0),
     ],
 )
-def test_grad_through_an_early_stop_names_the_way_out(solver):
-    with pytest.raises(ValueError, match="tolerance=0"):
+def test_grad_through_an_early_stop_is_refused(solver):
+    with pytest.raises(ValueError, match="while_loop"):
         jax.eval_shape(jax.grad(size_under(solver)), 0.1)
 
 

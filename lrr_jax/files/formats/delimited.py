@@ -13,8 +13,8 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from ...data.limits import MAX_LINE, check_columns, check_shape
+from ..encodings import BOM
 from ..grid import Grid
-from ..unpacking.decoding import BOM
 
 SEPARATORS = {"\t": "tab", "::": "::", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
 _QUOTED = rb'"[^"]*(?:""[^"]*)*"'

@@ -11,9 +11,9 @@ import scipy.io
 from ...data.convert import dense_entries, listed_entries
 from ...data.entries import Entries
 from ...data.messages import counted, shown
+from ..encodings import BOM
 from ..grid import matches
 from ..matrices import check_matrix
-from ..unpacking.decoding import BOM
 
 _REAL = r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf|infinity)"
 _VALUES = {  # what follows the indices, for each field that line 1 may declare

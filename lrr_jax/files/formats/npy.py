@@ -13,8 +13,8 @@ from ...data.convert import sparse_entries
 from ...data.entries import Entries
 from ...data.limits import check_columns, check_shape
 from ...data.messages import listed
+from ..archives import open_archive
 from ..matrices import check_matrix
-from ..unpacking.archives import open_archive
 
 _REAL, _WHOLE, _WORDS, _TIMES = "biuf", "iu", "SU", "mM"  # NumPy's letters for kinds of type
 _MAX_HEADER = 1 << 16  # bytes; NumPy refuses a long header only once it has read it

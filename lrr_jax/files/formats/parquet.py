@@ -1,7 +1,8 @@
 """Parquet, and the notes in which pandas describes the frame that it saved."""
 
-import io
+import itertools
 import re
+from collections.abc import Callable, Iterable
 from functools import partial
 from types import ModuleType
 from typing import Any
@@ -10,12 +11,17 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ...data.limits import check_columns, check_shape
+from ...data.limits import check_bytes, check_columns, check_shape
 from ..extras import require
 from ..grid import Grid
-from ..unpacking.parquet_size import check_rows, check_size
+from ..typed import unpacked_size
 
 _DASK_INDEX = "__null_dask_index__"  # what Dask calls an index with no name
+# The least that a value of each physical type takes in memory. Text is measured as it is read.
+_VALUE_BYTES = {"BOOLEAN": 1, "INT32": 4, "FLOAT": 4, "BYTE_ARRAY": 0}
+_OTHER_BYTES = 8
+_CODED_ROWS = 1 << 20  # that are measured at a time, as codes into a dictionary
+_PLAIN_ROWS = 1 << 10  # and as text
 
 
 def parquet() -> ModuleType:
@@ -37,11 +43,52 @@ def read_parquet(data: bytes) -> pa.Table:
     footer = file.metadata
     check_shape(footer.num_rows, footer.num_columns, dense=True)
     check_columns(footer.num_columns)
-    check_size(io.BytesIO(data), footer, open_file, stored=0)
+    check_size(footer, open_file, stored=0)
     table = file.read()
     check_rows(footer, len(table))
     table.validate(full=True)
     return table
+
+
+def check_size(footer: Any, open_file: Callable[..., Any], stored: int) -> float:
+    """Refuse a file that unpacks to more than `byte_limit(stored)`, and give its rough size.
+
+    The footer's sizes are of encoded data, in which a run or a repeated word counts once. So a
+    number counts by its type, and text by a running count. Nothing asks for a column's own
+    metadata, as PyArrow aborts the process if those are damaged.
+    """
+    groups = [footer.row_group(k) for k in range(footer.num_row_groups)]
+    check_rows(footer, sum(abs(group.num_rows) for group in groups))
+    check_bytes(sum(abs(group.total_byte_size) for group in groups), stored)
+    columns = list(footer.schema)
+    size: float = footer.num_rows * sum(map(_value_bytes, columns))
+    check_bytes(size, stored)
+    texts = [j for j, x in enumerate(columns) if x.physical_type == "BYTE_ARRAY"]
+    coded, plain = open_file(read_dictionary=texts).reader, open_file().reader
+    for group, j in itertools.product(range(len(groups)), texts):
+        try:
+            size = _add_text(size, coded.iter_batches(_CODED_ROWS, [group], [j]), stored)
+        except OSError:  # Arrow gives no dictionary for the delta encodings
+            size = _add_text(size, plain.iter_batches(_PLAIN_ROWS, [group], [j]), stored)
+    return size
+
+
+def _value_bytes(column: Any) -> int:
+    if column.physical_type == "FIXED_LEN_BYTE_ARRAY":
+        return int(column.length)
+    return _VALUE_BYTES.get(column.physical_type, _OTHER_BYTES)
+
+
+def _add_text(size: float, batches: Iterable[pa.RecordBatch], stored: int) -> float:
+    for batch in batches:
+        size += unpacked_size(batch.column(0))
+        check_bytes(size, stored)
+    return size
+
+
+def check_rows(footer: Any, found: int) -> None:
+    if found != footer.num_rows:
+        raise ValueError(f"the footer declares {footer.num_rows:,} rows, and there are {found:,}")
 
 
 def split_arrow(

@@ -8,19 +8,21 @@ import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, BinaryIO
 
 import pandas as pd
 
 from ...data.messages import counted, listed, shown, warn
+from ..archives import check_members, open_archive
 from ..grid import Grid
 from ..typed import EXACT_INTEGERS
-from ..unpacking.archives import check_members, open_archive
-from ..unpacking.sheet_cells import MAX_COLUMNS, MAX_ROWS, SheetCells, openpyxl
+from .sheet import MAX_COLUMNS, MAX_ROWS, Sheet, openpyxl
 
 MAX_TEXT = 32_767  # characters in a cell
 MAX_SPANNED = 2_000_000  # cells under merges and links, each of which openpyxl makes an object
 _PROLOGUE = 1 << 12  # bytes at the start of a part, in which a document type would stand
+_SETTINGS = "xl/workbook.xml"
 _STRICT = b"purl.oclc.org/ooxml/spreadsheetml"
 
 
@@ -45,29 +47,39 @@ class Workbook:
             warn(f"read the first of the sheets {listed(chosen)}; set `sheet` for another")
         return sheets[chosen[0]].grid()
 
-    def _sheets(self) -> dict[str, SheetCells]:
-        with open_archive(self.data) as archive:
-            check_members(archive)
-            for name in archive.namelist():
-                # The format forbids one, as its entities could expand past every limit.
-                is_xml = name.endswith((".xml", ".rels"))
-                if is_xml and b"<!DOCTYPE" in archive.open(name).read(_PROLOGUE):
-                    raise ValueError(f"the workbook is damaged ({name} has a document type)")
-            settings = archive.read("xl/workbook.xml")
+    def _sheets(self) -> dict[str, Sheet]:
+        archive = open_archive(self.data)
+        check_members(archive)
+        for name in archive.namelist():
+            # The format forbids one, as its entities could expand past every limit.
+            is_xml = name.endswith((".xml", ".rels"))
+            if is_xml and b"<!DOCTYPE" in archive.open(name).read(_PROLOGUE):
+                raise ValueError(f"the workbook is damaged ({name} has a document type)")
+        settings = archive.read(_SETTINGS)
         if _STRICT in settings:
             raise ValueError("this is a Strict Open XML workbook; save it as an ordinary .xlsx")
         with _reading():
-            reader = openpyxl().reader.excel.ExcelReader(io.BytesIO(self.data), read_only=True)
-            reader.read_strings = lambda: reader.shared_strings.extend(_shared_strings(reader))
-            reader.read()
-        if lost := [s.name for s in reader.parser.sheets if s.id and s.name not in reader.wb]:
+            contents = openpyxl().reader.workbook.WorkbookParser(archive, _SETTINGS)
+            contents.parse()
+            parts = {sheet.name: link.target for sheet, link in contents.find_sheets()}
+        book = self._load(read_only=True, data_only=True)
+        if lost := [name for name in parts if name not in book]:
             raise ValueError(f"the workbook is damaged (it lacks the sheet {lost[0]!r})")
-        if not reader.wb.worksheets:
+        if not book.worksheets:
             raise ValueError("the workbook has no sheet of cells")
-        stale = bool(re.search(rb"fullCalcOnLoad=.(1|true)", settings))
-        return {sheet.title: SheetCells(sheet, stale) for sheet in reader.wb.worksheets}
+        is_stale = bool(re.search(rb"fullCalcOnLoad=.(1|true)", settings))
 
-    def _choices(self, sheets: Mapping[str, SheetCells]) -> list[str]:
+        def sheet(name: str) -> Sheet:
+            xml = partial(archive.read, parts[name])
+            return Sheet(book[name], lambda: self._load(read_only=True)[name], xml, is_stale)
+
+        return {x.title: sheet(x.title) for x in book.worksheets}
+
+    def _load(self, **options: bool) -> Any:
+        with _reading():
+            return openpyxl().load_workbook(_with_lasting_escapes(self.data), **options)
+
+    def _choices(self, sheets: Mapping[str, Sheet]) -> list[str]:
         if self.sheet is not None:
             if self.sheet not in sheets:
                 only = listed(sheets)
@@ -84,8 +96,7 @@ class Workbook:
                 f"the workbook's merges and links are over the limit of {MAX_SPANNED:,} cells "
                 "for saving it again; write .csv or .parquet"
             )
-        with _reading():
-            book = library.load_workbook(_with_lasting_escapes(self.data), rich_text=True)
+        book = self._load(rich_text=True)
         sheet, hidden = book[self._choices(sheets)[0]], 0
         for row, new in cells.items():
             for column, value in new.items():
@@ -93,37 +104,32 @@ class Workbook:
                 if isinstance(cell, library.cell.MergedCell):
                     hidden += 1
                     continue
-                cell.value = _escaped(value) if isinstance(value, str) else value
+                cell.value = _escape(value) if isinstance(value, str) else value
                 if isinstance(value, str):
                     cell.data_type = "s"  # or the category =1+1 would become a formula
                 if cell.is_date:  # the gap's format would turn the number into a date
                     cell.number_format = "General"
+                _keep_digits(cell)
         if hidden:
             warn(f"{counted(hidden, 'gap')} under merged cells could not be filled")
-        for sheet in book.worksheets:
-            for cell in sheet._cells.values():  # `iter_rows` would create all the absent ones
-                _keep_digits(cell)
+        for name, stored in sheets.items():
+            for row, column in stored.addresses():  # `iter_rows` would create all the absent ones
+                _keep_digits(book[name].cell(row, column))
         book.save(file)
 
 
-def _shared_strings(reader: Any) -> Iterator[str]:
-    """As they are stored. openpyxl turns _x005F_ into _, and so a user's _x0020_ into a space."""
-    library = openpyxl()
-    if (part := reader.package.find(library.xml.constants.SHARED_STRINGS)) is None:
-        return
-    with reader.archive.open(part.PartName[1:]) as source:
-        for _, node in library.xml.functions.iterparse(source):
-            if node.tag.endswith("}si"):
-                yield library.cell.text.Text.from_tree(node).content
-                node.clear()
-
-
 def _with_lasting_escapes(data: bytes) -> BinaryIO:
-    """A copy in which _x005F_ has a small f, which means the same and which openpyxl leaves."""
-    with open_archive(data) as old, zipfile.ZipFile(file := io.BytesIO(), "w") as new:
-        for name in old.namelist():
-            part = old.read(name)
-            new.writestr(name, part.replace(b"_x005F_", b"_x005f_") if ".xml" in name else part)
+    """The workbook with _x005F_ spelled with a small f, which means the same.
+
+    openpyxl turns the usual spelling into _, and so a user's _x0020_ into a space.
+    """
+    with open_archive(data) as old:
+        if not any(b"_x005F_" in old.read(name) for name in old.namelist() if ".xml" in name):
+            return io.BytesIO(data)
+        with zipfile.ZipFile(file := io.BytesIO(), "w") as new:
+            for name in old.namelist():
+                part = old.read(name)
+                new.writestr(name, part.replace(b"_x005F_", b"_x005f_") if ".xml" in name else part)
     return file
 
 
@@ -155,7 +161,7 @@ def write_workbook(frame: pd.DataFrame, file: BinaryIO, *, header: bool) -> None
             value = str(value)  # a spreadsheet would round this label
         if not isinstance(value, str):
             return None if pd.isna(value) else _keep_digits(cells.WriteOnlyCell(sheet, value))
-        text = cells.WriteOnlyCell(sheet, _escaped(value))
+        text = cells.WriteOnlyCell(sheet, _escape(value))
         text.data_type = "s"  # or =1+1 would become a formula
         return text if value else None
 
@@ -166,6 +172,6 @@ def write_workbook(frame: pd.DataFrame, file: BinaryIO, *, header: bool) -> None
     book.save(file)
 
 
-def _escaped(text: str) -> str:
+def _escape(text: str) -> str:
     """With the format's spelling of what XML cannot hold, and of what looks like that spelling."""
     return re.sub(r"[\0-\x08\x0b-\x1f]|_(?=x[0-9A-Fa-f]{4})", lambda x: f"_x{ord(x[0]):04X}_", text)

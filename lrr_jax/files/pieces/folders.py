@@ -7,8 +7,8 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from ...data.messages import listed, warn
+from ..compression import open_binary
 from ..formats.parquet import is_parquet
-from ..unpacking.decoding import open_binary
 from .parquet_pieces import Part
 
 _PART_SUFFIXES = ("", ".parquet", ".parq", ".pq")  # a file so named must be a part

@@ -13,12 +13,13 @@ import pyarrow as pa
 
 from ...data.entries import Entries
 from ...data.limits import MAX_PIPED, check_shape
+from ..compression import open_binary, unpacked_blocks
+from ..encodings import declared_encoding
 from ..formats.delimited import SAMPLE_BYTES
 from ..formats.market import is_market
 from ..formats.parquet import is_parquet, open_parquet, read_parquet
 from ..grid import Options
 from ..sources import Cells, FilePath, blaming_damage, may_be_text, naming, open_source, read_source
-from ..unpacking.decoding import evident_encoding, open_binary, unpacked_blocks
 from .folders import find_parts
 from .parquet_pieces import Part, parquet_pieces
 from .passes import Pieces
@@ -97,7 +98,7 @@ def _as_pieces(file: IO[bytes], options: Options, progress: bool | None) -> Piec
     head = bytes(start[:_HEAD_BYTES])
     if len(start) <= WHOLE_BYTES or not may_be_text(head):
         return None
-    encoding = evident_encoding(head, options.encoding) or "utf-8"
+    encoding = declared_encoding(head, options.encoding) or "utf-8"
     if is_market(head.decode(encoding, "ignore").encode()):
         return None
     return text_pieces(file, head, options, progress)

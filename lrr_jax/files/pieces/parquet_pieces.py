@@ -12,13 +12,13 @@ import pyarrow as pa
 
 from ...data.limits import check_columns, check_lines
 from ...data.messages import counted, listed
-from ..formats.parquet import is_parquet, open_parquet, split_arrow
+from ..formats.parquet import check_rows, check_size, is_parquet, open_parquet, split_arrow
 from ..grid import Grid
 from ..sources import blaming_damage, naming
-from ..unpacking.parquet_size import check_rows, check_size
 from .passes import Piece, Pieces
 
-BATCH_BYTES, BATCH_ROWS = 1 << 26, 1 << 20  # a batch is within both, once unpacked
+BATCH_BYTES = 1 << 26  # the most in a batch, once unpacked
+BATCH_ROWS = 1 << 20
 _BUFFER = 1 << 20  # with none, Arrow reads each column of a row group whole
 _SIGNATURE_BYTES = 5
 
@@ -65,22 +65,22 @@ def parquet_pieces(parts: Sequence[Part], row_numbers: bool) -> Pieces:
 
 
 @contextmanager
-def _opened(part: Part) -> Iterator[tuple[IO[bytes], Callable[..., Any]]]:
-    """The part's file, and a way to open that as Parquet. Errors get the part's name."""
+def _opened(part: Part) -> Iterator[Callable[..., Any]]:
+    """A way to open the part as Parquet. Errors get the part's name."""
     with naming(part.name) if part.name else nullcontext(), part.open() as file, blaming_damage():
         file.seek(0)
         if not is_parquet(file.read(_SIGNATURE_BYTES)):
             raise ValueError("this is not a Parquet file, or it is damaged; repair or remove it")
-        yield file, partial(open_parquet, file, buffer_size=_BUFFER, pre_buffer=False)
+        yield partial(open_parquet, file, buffer_size=_BUFFER, pre_buffer=False)
 
 
 def _survey(part: Part, stored: int, row_numbers: bool) -> _Survey:
-    with _opened(part) as (file, open_file):
+    with _opened(part) as open_file:
         reader = open_file()
         footer = reader.metadata
         check_lines(footer.num_rows, stored)
         check_columns(footer.num_columns)
-        size = check_size(file, footer, open_file, stored)
+        size = check_size(footer, open_file, stored)
         batch_rows = int(np.clip(BATCH_BYTES * footer.num_rows / max(size, 1), 1, BATCH_ROWS))
         empty = pa.Table.from_batches([], reader.schema_arrow)
         columns = _grid(empty, part, 0, footer.num_rows, row_numbers)
@@ -88,7 +88,7 @@ def _survey(part: Part, stored: int, row_numbers: bool) -> _Survey:
 
 
 def _batches(survey: _Survey, common: Grid, row_numbers: bool) -> Iterator[Grid]:
-    with _opened(survey.part) as (_, open_file):
+    with _opened(survey.part) as open_file:
         reader, start = open_file(page_checksum_verification=True), 0
         order = _order(survey.columns, common)
         for batch in reader.iter_batches(survey.batch_rows, use_threads=False):

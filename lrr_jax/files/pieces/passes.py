@@ -17,7 +17,6 @@ import numpy as np
 import pyarrow as pa
 
 from ...data.progress import progress_bar
-from ..click_columns import head_reader
 from ..grid import Grid, Options, matches
 from ..long_cells import column_values, without_totals
 from ..long_columns import ROLES, choose_columns
@@ -58,7 +57,7 @@ def read_pieces(pieces: Pieces, options: Options, progress: bool | None) -> tupl
         excerpt = _gather(pieces, plan, options, gathered, progress)
         followed, plan = plan, _find_plan(excerpt, options, plan, gathered.values)
         if plan is None or plan == followed:
-            layout = find_layout(excerpt, options, wide=False, reader=head_reader(options))
+            layout = find_layout(excerpt, options, wide=False)
             layout.notes[:0] = pieces.notes
             return layout, gathered
     raise ValueError("the lines disagree on the layout; set `columns` and `decimal`")
@@ -83,7 +82,7 @@ def _find_plan(
     """None if the columns cannot be found. The caller's own reading warns and raises."""
     plan = None
     with warnings.catch_warnings(action="ignore"), suppress(ValueError):
-        layout = find_layout(excerpt, options, wide=False, reader=head_reader(options))
+        layout = find_layout(excerpt, options, wide=False)
         columns = choose_columns(layout, options, len(ROLES))
         plan = _Plan(int(excerpt.lines[layout.body[0]]), layout.usual_width, columns)
         if followed and followed._replace(has_comma=False) == plan:

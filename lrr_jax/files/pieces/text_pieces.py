@@ -11,17 +11,10 @@ import pyarrow.compute as pc
 
 from ...data.limits import MAX_LINE, check_bytes, check_lines
 from ...data.progress import progress_bar
+from ..compression import unpacked_blocks
+from ..encodings import BOM, BadByteError, bad_byte, declared_encoding, guess_encoding, utf8_blocks
 from ..formats.delimited import Text, describe, line_ends, settle_separator
 from ..grid import Options
-from ..unpacking.decoding import (
-    BOM,
-    BadByteError,
-    bad_byte,
-    evident_encoding,
-    guess_encoding,
-    unpacked_blocks,
-    utf8_blocks,
-)
 from .passes import Piece, Pieces
 
 PIECE_BYTES = 1 << 24
@@ -38,12 +31,12 @@ def text_pieces(file: IO[bytes], head: bytes, options: Options, progress: bool |
     The file is first gone through for its size and its encoding, so that a fault in either is
     found before any entry takes memory.
     """
-    evident = evident_encoding(head, options.encoding)
-    encoding = evident or "utf-8"
+    declared = declared_encoding(head, options.encoding)
+    encoding = declared or "utf-8"
     try:
         lines = _count_lines(file, encoding, progress)
     except BadByteError:
-        if evident:
+        if declared:
             raise
         raw = _cut(unpacked_blocks(file), None)
         encoding = guess_encoding(line for piece in raw for line in piece.splitlines())

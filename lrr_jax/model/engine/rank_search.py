@@ -95,7 +95,7 @@ def final_state(
 ) -> Posterior:
     """Sweep to the end, after `extend` has given the first state other priors, if any.
 
-    On sparse answers, over-relaxed Newton steps may swing ever wider; then plain ones are take_rows.
+    On sparse answers, over-relaxed Newton steps may swing ever wider; then plain ones are taken.
     """
     for relaxation in (RELAXATION, 1):
         with layout.sizes.scope():

@@ -55,9 +55,8 @@ class YesNo(Family):
         return Scaling(middle, half).standardise(entries, dtype)
 
     def predictive(self, latent: Latent, cols: np.ndarray) -> Prediction:
-        yes, no = (_probability(x, latent.variance) for x in (latent.mean, -latent.mean))
-        step = np.float64(self.yes - self.no)
-        return Prediction(self.no + step * yes, step * np.sqrt(yes * no))
+        yes, step = _probability(latent.mean, latent.variance).astype(float), self.yes - self.no
+        return Prediction(self.no + step * yes, step * np.sqrt(yes * (1 - yes)))
 
     def loss(self, latent: Latent, held_out: Entries) -> np.ndarray:
         signs = np.where(self.encode(held_out, np.float64) > 0, 1, -1)

@@ -15,7 +15,6 @@ from ...kernels.runtime import is_tracing
 from ...problems.factors import Factors, balanced
 from ...problems.problem import Problem
 from ..branching import select, when
-from ..forward_only import forward_only
 from ..loop import Ending, Run, judged, repeat, report
 from ..method import static
 from ..options import Metric, Stopping
@@ -276,7 +275,7 @@ def _reported(search: Search, state: SearchState) -> Result:
             unsupported_rows=result.unsupported_rows | rows & ~state.best.fitted,
             unsupported_cols=result.unsupported_cols | cols & ~state.best.fitted,
         )
-    return forward_only(result)
+    return result
 
 
 def _overfitted(problem: Problem, run: Run[GaussNewtonState], noisy: Array) -> Array:

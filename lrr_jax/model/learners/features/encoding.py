@@ -12,7 +12,7 @@ from ....solvers.subspace import by_qr, subspace_iteration
 from ...records import record
 from .coders import Coder, Labels, Quantity, numbers_in
 
-_MAX_BENT = 16  # quantities; more are take_rows for an embedding, whose coordinates act together
+_MAX_BENT = 16  # quantities; more are taken for an embedding, whose coordinates act together
 _WIDEST = 128  # of a block; a wider one gives way to its principal components
 _POWER_STEPS = 4
 _CONSTANT = 1e-9  # the deviation of a coded feature that is only rounding

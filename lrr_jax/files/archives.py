@@ -4,7 +4,7 @@ import copy
 import io
 import zipfile
 
-from ...data.limits import check_bytes
+from ..data.limits import check_bytes
 
 _ENCRYPTED = 0x1  # a bit of a member's flags
 _BLOCK = 1 << 20

@@ -1,1 +1,0 @@
-"""What lies under the formats: compression, encodings and containers, opened within limits."""
