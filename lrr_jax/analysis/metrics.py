@@ -9,9 +9,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from ..kernels.compiling import effort_for, jit_with, largest_size
+from ..kernels.compiling import Jitted, effort_for, jit, jit_with, largest_size
 from ..kernels.precision import full_precision
-from ..kernels.program_cache import Jitted, jit
 from ..problems.arithmetic import complex_dtype, dagger, ratio, square
 from ..problems.decompositions import safe_sqrt, svd, triangle
 from ..problems.factors import (

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from ..kernels.compiling import jit
 from ..kernels.precision import full_precision
-from ..kernels.program_cache import jit
 from ..problems.arithmetic import ratio, real
 from ..problems.checks import check_rank, positive
 from ..problems.factors import Factors, as_factors, largest_entry

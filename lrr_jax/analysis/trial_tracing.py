@@ -11,8 +11,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import PRNGKeyArray
 
+from ..kernels.compiling import jit
 from ..kernels.lapack import equations
-from ..kernels.program_cache import jit
 
 Call = Callable[[PRNGKeyArray, list[Any]], Any]  # a trial, given its key and the traced arguments
 

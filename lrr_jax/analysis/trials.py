@@ -12,9 +12,8 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PRNGKeyArray
 
 from ..kernels import lapack, runtime
-from ..kernels.compiling import whole
+from ..kernels.compiling import jit, whole
 from ..kernels.fork import refuse_if_forked
-from ..kernels.program_cache import jit
 from ..problems.checks import check_key, owned, positive_integer
 from ..solvers.sharding import AnyMesh, flattened, sharded, spread_over
 from .trial_tracing import Call, Traced, one_trial, trace

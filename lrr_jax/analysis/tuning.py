@@ -12,8 +12,8 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
 
+from ..kernels.compiling import jit
 from ..kernels.precision import full_precision
-from ..kernels.program_cache import jit
 from ..problems.checks import check_key, numeric, positive_integer, require
 from ..problems.factors import Factors
 from ..problems.losses import as_pytree

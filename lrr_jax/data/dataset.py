@@ -126,9 +126,12 @@ class Dataset:
 
     @property
     def needs_table(self) -> bool:
-        """Whether a column holds something other than numbers or booleans."""
+        """Whether a kind is declared for some column, other than by its holding booleans."""
         frame = self.form.frame
-        return any(frame is None or not _is_boolean(frame.iloc[:, j]) for j in self.declared)
+        return any(
+            kind != "yes/no" or frame is None or not _is_boolean(frame.iloc[:, j])
+            for j, kind in self.declared.items()
+        )
 
     def levels(self, col: int) -> tuple[np.ndarray, pd.Index]:
         """The codes of the values that a discrete column takes, and the user's names for them."""

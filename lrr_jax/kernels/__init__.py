@@ -18,7 +18,6 @@ from .dispatch import (
 )
 from .packed import outer, pack, unpack
 from .portable import FLATTENING
-from .threefry import plain_key, quick_key
 
 __all__ = [
     "FLATTENING",
@@ -32,8 +31,6 @@ __all__ = [
     "moments",
     "outer",
     "pack",
-    "plain_key",
-    "quick_key",
     "ridge_rows",
     "sample",
     "sense",

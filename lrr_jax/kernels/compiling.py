@@ -1,4 +1,10 @@
-"""`jax.jit`, with as much effort as a program is worth."""
+"""The one interface to how the library compiles. Each part shortens the first call or a long job.
+
+jit                   `jax.jit`, with a bound on the programs that it keeps
+jit_with              the same, with as much `Effort` of the optimiser as a program is worth
+rehearse              compiles the stages of a solver side by side
+quick_key, plain_key  JAX's own random bits, from a kernel that need not be compiled
+"""
 
 import functools
 import os
@@ -12,9 +18,14 @@ from jax.sharding import PartitionSpec
 from .dispatch import library
 from .fork import refuse_if_forked
 from .precision import full_precision
+from .program_cache import Jitted as Jitted
+from .program_cache import jit as jit
 from .program_cache import kept, signature
+from .rehearsal import rehearse as rehearse
 from .rehearsal import run_stage
 from .runtime import is_tracing
+from .threefry import plain_key as plain_key
+from .threefry import quick_key as quick_key
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")

@@ -33,9 +33,11 @@ _drops = itertools.count(1)
 class Jitted:
     """A function under `jax.jit` that keeps the programs of its latest shapes only."""
 
-    def __init__(self, function: Callable[..., Any], static_argnums: tuple[int, ...] = ()) -> None:
+    def __init__(
+        self, function: Callable[..., Any], static_argnums: tuple[int, ...] = (), **options: Any
+    ) -> None:
         functools.update_wrapper(self, function)
-        self._function, self._static_argnums = function, static_argnums
+        self._function, self._static_argnums, self._options = function, static_argnums, options
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self._for(args, kwargs)(*args, **kwargs)
@@ -50,7 +52,9 @@ class Jitted:
         return self.trace(*args, **kwargs).out_info
 
     def clear_cache(self) -> None:
-        forget(self, lambda _: True)
+        with _lock:
+            for key in [key for key in _kept if key[0] is self]:
+                del _kept[key]
 
     def __get__(self, instance: Any, _owner: Any = None) -> Any:
         """So that it can be a method."""
@@ -64,15 +68,19 @@ class Jitted:
         return kept(self, signature(args, self._static_argnums, kwargs), self._jitted_copy)
 
     def _jitted_copy(self) -> Any:
-        return jax.jit(copy_of(self._function), static_argnums=self._static_argnums)
+        return jax.jit(
+            _copy_of(self._function), static_argnums=self._static_argnums, **self._options
+        )
 
 
-def jit(function: Callable[..., Any], static_argnums: tuple[int, ...] = ()) -> Jitted:
+def jit(
+    function: Callable[..., Any], static_argnums: tuple[int, ...] = (), **options: Any
+) -> Jitted:
     """The library's `jax.jit`."""
-    return Jitted(function, static_argnums)
+    return Jitted(function, static_argnums, **options)
 
 
-def copy_of(function: F) -> F:
+def _copy_of(function: F) -> F:
     """A function that does the same, and that JAX's caches take for another one."""
 
     @functools.wraps(function)
@@ -103,12 +111,6 @@ def kept(function: Hashable, signature: Hashable, make: Callable[[], T]) -> T:
     return cast(T, found)
 
 
-def forget(function: Hashable, is_unwanted: Callable[[Any], bool]) -> None:
-    with _lock:
-        for key in [key for key, x in _kept.items() if key[0] == function and is_unwanted(x)]:
-            del _kept[key]
-
-
 def _make_room(function: Hashable) -> None:
     own = [key for key in _kept if key[0] == function]
     if len(own) >= SHAPES_KEPT:
@@ -126,7 +128,7 @@ def _clear_traces_of_jax() -> None:
 
     `jax.clear_caches()` would drop them too, but with them all of the user's compiled programs.
     """
-    jitted: Any = type(jax.jit(copy_of))
+    jitted: Any = type(jax.jit(_copy_of))
     for x in gc.get_objects():
         if type(x) is jitted and (getattr(x, "__module__", None) or "").startswith("jax."):
             x.clear_cache()

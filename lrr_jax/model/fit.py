@@ -7,7 +7,6 @@ from jax.sharding import Mesh
 
 from ..data.suspects import warn_of_suspects
 from ..solvers.variational.inference import MAX_SWEEPS, TOLERANCE
-from .engine.programs import forgetting_failures
 from .learners.features.predictor import with_described_labels
 from .model import Model
 from .plan import plan
@@ -94,7 +93,6 @@ def fit(
     dataset, family, learners = plan(as_dataset(data, request), request)
     warn_of_suspects(dataset.entries, dataset.suspects)
     predictor: Any = None
-    with forgetting_failures():
-        for learn in learners:
-            predictor = learn(dataset, family, predictor, request.options)
+    for learn in learners:
+        predictor = learn(dataset, family, predictor, request.options)
     return Model(with_described_labels(predictor))

@@ -27,9 +27,7 @@ from .learners.temporal.learn import learn_time
 from .request import Request
 
 _DENSE = 0.1  # the least observed share of what may be a table
-_MAX_CELLS = (
-    50_000_000  # and its size, as a table takes 170 bytes a cell; twice that if it is narrow
-)
+_MAX_CELLS = 50_000_000  # and its size; twice that if it is narrow
 _FEW_COLUMNS = 32  # that are worth a blend even if they are plain numbers in one unit
 _FEW_ANSWERS = 64  # the same, if most are discrete
 _WELL_FILLED = 0.25  # the least observed share of those
@@ -70,7 +68,7 @@ def _plan_table(dataset: Dataset, request: Request) -> Plan | None:
     """None for data that gain nothing from being read as a table."""
     if request.has_features or request.options.processes.are_several:
         return None
-    must_be_table = request.ordered or request.kinds is not None or dataset.needs_table
+    must_be_table = request.ordered or dataset.needs_table
     are_answers = are_yes_no(dataset.landmarks) if request.binary is None else request.binary
     if not must_be_table and (are_answers or not _is_dense(dataset)):
         return None
@@ -88,12 +86,9 @@ def _refinements(table: Table, family: Family, request: Request) -> list[Learner
     """Whoever asks for a rank or a method gets that low-rank fit, unless they ask for time too."""
     is_free = request.options.rank is None and request.method == "variational"
     is_wide = table.shape[1] > _FEW_COLUMNS and not table.indicators
-    blend: list[Learner] = []
-    if _suits_blend(table, family):
-        may_be_low_rank = is_wide or not family.scaling.mixed
-        blend = [
-            partial(learn_blend, may_be_low_rank=may_be_low_rank) if is_free else learn_blend_draws
-        ]
+    best_blend = partial(learn_blend, may_be_low_rank=is_wide or not family.scaling.mixed)
+    blend: list[Learner] = [best_blend if is_free else learn_blend_draws]
+    blend = blend if _suits_blend(table, family) else []
 
     is_forced = bool(request.ordered)
     looks_for_time = is_forced or (request.ordered is None and is_free and not len(family.levels))
@@ -101,11 +96,9 @@ def _refinements(table: Table, family: Family, request: Request) -> list[Learner
         return blend
     time = partial(learn_time, order=order, is_forced=is_forced)
     # A wide table's blend is slow, and adds little where neighbouring rows tell so much.
-    return (
-        [first_to_gain(time, *blend)]
-        if is_wide and order.dependence.is_strong_in_most
-        else [*blend, time]
-    )
+    if is_wide and order.dependence.is_strong_in_most:
+        return [first_to_gain(time, *blend)]
+    return [*blend, time]
 
 
 def _is_dense(dataset: Dataset) -> bool:
@@ -121,32 +114,36 @@ def _suits_blend(table: Table, family: Family) -> bool:
         return False
     are_skewed = np.mean([x.is_unsigned for x in kinds]) > 1 / 2
     are_answers = np.mean([x.is_discrete for x in kinds]) > 1 / 2 and len(kinds) <= _FEW_ANSWERS
-    is_odd = len(kinds) <= _FEW_COLUMNS or are_skewed or are_answers
-    return bool(
-        family.scaling.mixed or table.indicators or (is_odd and seen.mean() >= _WELL_FILLED)
-    )
+    is_unlike_ratings = len(kinds) <= _FEW_COLUMNS or are_skewed or are_answers
+    has_own_units = family.scaling.mixed or table.has_indicators
+    return bool(has_own_units or (is_unlike_ratings and seen.mean() >= _WELL_FILLED))
 
 
 def choose_family(dataset: Dataset, request: Request) -> Family:
-    processes, start = request.options.processes, request.options.start
-    kinds = set(dataset.declared.values())
-    distinct = landmarks(np.concatenate(processes.gather(dataset.landmarks)))
-    may_be_answers = request.binary or (
-        request.binary is None and not kinds & {"category", "ordered"}
+    family = (
+        Clicks() if request.implicit else _yes_no(dataset, request) or _numbers(dataset, request)
     )
-    family: Family | None
-    if request.implicit:
-        family = Clicks()
-    elif not (may_be_answers and (family := YesNo.detect(distinct, bool(request.binary)))):
-        units = "mixed" if request.units == "auto" and "category" in kinds else request.units
-        if start and request.units == "auto":
-            units = "mixed" if start.family.scaling.mixed else "shared"
-        family = Numbers.of(dataset, units, np.abs(distinct).max(), processes)
     if dataset.bounds and len(family.levels):
-        raise ValueError(
-            f"bounds do not apply to {family.description}; pass binary=False for numbers"
-        )
+        raise ValueError("bounds do not apply to yes/no answers; pass binary=False for numbers")
+    start = request.options.start
     return continue_family(family, dataset, low_rank_of(start)) if start else family
+
+
+def _yes_no(dataset: Dataset, request: Request) -> YesNo | None:
+    has_levels = not {"category", "ordered"}.isdisjoint(dataset.declared.values())
+    if not request.binary and (request.binary is not None or has_levels):
+        return None
+    distinct = landmarks(np.concatenate(request.options.processes.gather(dataset.landmarks)))
+    return YesNo.detect(distinct, is_required=bool(request.binary))
+
+
+def _numbers(dataset: Dataset, request: Request) -> Numbers:
+    units, start = request.units, request.options.start
+    if units == "auto" and start:
+        units = "mixed" if start.family.scaling.mixed else "shared"
+    elif units == "auto" and "category" in dataset.declared.values():
+        units = "mixed"
+    return Numbers.of(dataset, units, request.options.processes)
 
 
 def _refuse_exclusions(request: Request) -> None:
@@ -173,13 +170,8 @@ def _warn_of_unused(chosen: Plan, request: Request) -> None:
     dataset, family, _ = chosen
     if request.units == "mixed" and len(family.levels):
         warn(f'units="mixed" has no effect on {family.description}; pass binary=False for numbers')
-    drops_time = request.has_features and request.ordered is None and request.options.rank is None
-    if (
-        drops_time
-        and family.is_linear
-        and not request.options.processes.are_several
-        and _is_dense(dataset)
-    ):
+    is_free = request.ordered is None and request.options.rank is None and family.is_linear
+    if request.has_features and is_free and not dataset.elsewhere and _is_dense(dataset):
         order = find_order(dataset.entries.dense(), dataset.row_labels, None, is_forced=False)
         if order and (order.timeline.calendar or order.dependence.is_strong_in_most):
             warn(

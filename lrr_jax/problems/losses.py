@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from ..kernels.program_cache import jit
+from ..kernels.compiling import jit
 from .arithmetic import conj, square
 from .checks import numeric, owned, require
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from ..kernels.program_cache import jit
+from ..kernels.compiling import jit
 from .arithmetic import square
 from .checks import check_shape, numeric, private_copies, require
 from .link_check import checked_link

@@ -11,8 +11,8 @@ from jax import lax
 from jax.experimental import checkify
 from jaxtyping import Array
 
+from ..kernels.compiling import jit
 from ..kernels.precision import full_precision
-from ..kernels.program_cache import jit
 from .arithmetic import ratio, square
 from .checks import require
 from .factors import Factors

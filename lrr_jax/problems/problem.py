@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
+from ..kernels.compiling import jit
 from ..kernels.precision import full_precision
-from ..kernels.program_cache import jit
 from . import losses
 from .arithmetic import complex_dtype, dot, real, square
 from .checks import described

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
-from ..kernels import lapack, quick_key, sense
-from ..kernels.compiling import F, effort_for, jit_with
+from ..kernels import lapack, sense
+from ..kernels.compiling import F, effort_for, jit_with, quick_key
 from .arithmetic import conj, real, square
 from .checks import check_key, check_rank, check_shape, numeric, owned, positive_integer, require
 from .factors import Factors, balanced, largest_entry

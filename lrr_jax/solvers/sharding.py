@@ -12,10 +12,9 @@ import numpy as np
 from jax.experimental.multihost_utils import process_allgather
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
-from ..kernels.compiling import whole
+from ..kernels.compiling import jit, whole
 from ..kernels.fork import refuse_if_forked
 from ..kernels.precision import full_precision
-from ..kernels.program_cache import jit
 from ..kernels.runtime import is_tracing
 from ..problems.problem import Problem
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from lrr_jax.kernels import plain_key, quick_key
+from lrr_jax.kernels.compiling import plain_key, quick_key
 
 DRAWS = {
     "split": lambda key: jax.random.key_data(jax.random.split(key, (3, 2))),

@@ -19,26 +19,20 @@ TABLE, _, TRUTH = draw()
 
 
 def test_a_failure_to_compile_is_not_remembered(monkeypatch):
-    lrr.fit(TABLE)
-    compile_anew, known = programs._compile, program_cache._kept
     monkeypatch.setattr(program_cache, "_kept", {})
-    failing = mock.patch("jax.stages.Lowered.compile", side_effect=MemoryError("once"))
+    failing = mock.patch("jax._src.compiler.compile_or_get_cached", side_effect=MemoryError("once"))
     with failing, pytest.raises(MemoryError, match="once"):
         lrr.fit(TABLE)
-    # The programs from above stand in for a second compilation, which would take seconds.
-    monkeypatch.setattr(
-        programs, "_compile", lambda *key: known.get((programs.prepare, key)) or compile_anew(*key)
-    )
     assert rms(lrr.fit(TABLE).predict(*np.indices(SHAPE)) - TRUTH) < 0.2
 
 
 def test_a_scope_reaches_the_compiler_although_the_size_was_seen():
     lrr.fit(TABLE)
 
-    def report(_lowered, *_options):
+    def report(*_):
         raise LookupError(f"rank promotion: {jax.numpy_rank_promotion.value}")
 
-    reporting = mock.patch("jax.stages.Lowered.compile", report)
+    reporting = mock.patch.object(programs, "first_state", report)
     with jax.numpy_rank_promotion("warn"), reporting, pytest.raises(LookupError, match="warn"):
         lrr.fit(TABLE)
 

@@ -10,8 +10,8 @@ from jaxtyping import Array
 
 from ...data.entries import Entries
 from ...kernels import unpack
+from ...kernels.compiling import jit
 from ...kernels.fork import refuse_if_forked
-from ...kernels.program_cache import jit
 from ...problems.problem import Problem
 from ...solvers.variational.gaussians import ROWS, Gaussians
 from ...solvers.variational.likelihoods.likelihood import Likelihood

@@ -12,7 +12,7 @@ from ...solvers.variational.posterior import RELAXATION, Posterior
 from . import sweeping
 from .estimate import Estimate
 from .layout import Layout
-from .programs import advance, prepare, sweeps_program
+from .programs import advance, sweeps_program
 from .warm_start import WarmStart, resume
 
 # The capacity is the number of components in a run. A sweep's time grows with its square.
@@ -102,10 +102,7 @@ def final_state(
             state = sweeping.begin(layout, options.seed)
             state = resume(state, warm, layout.entries) if warm else state
             state = state._replace(relaxation=layout.sizes.dtype(relaxation))
-            if extend:
-                state, step = extend(state), sweeps_program(advance, layout.sizes)
-            else:
-                step = prepare(layout.sizes).advance.result()
+            state, step = extend(state) if extend else state, sweeps_program(advance, layout.sizes)
             state = sweeping.sweep_to_the_end(state, layout, options, step)
         if int(state.status) != Status.DIVERGED:
             return state

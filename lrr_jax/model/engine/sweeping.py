@@ -14,9 +14,9 @@ from ...solvers.variational.priors.prior import Side
 from ...solvers.variational.priors.shared_gaussian import SharedGaussian
 from ...solvers.variational.spectral_start import directions_shape
 from ..records import record
+from . import programs
 from .estimate import Estimate, FittedSide, fitted_side
 from .layout import Layout
-from .programs import prepare
 
 _MIN_CHUNK = 3  # sweeps in one call: the cost of a call against the wait for Ctrl-C
 
@@ -39,7 +39,7 @@ def begin(layout: Layout, seed: int) -> Posterior:
     sizes = layout.sizes
     shape = directions_shape(sizes.shape[1], sizes.capacity)
     directions: np.ndarray = np.random.default_rng(seed).standard_normal(shape).astype(sizes.dtype)
-    return prepare(sizes).begin.result()(layout.problem, directions)
+    return programs.begin(sizes)(layout.problem, directions)
 
 
 def sweep_to_the_end(

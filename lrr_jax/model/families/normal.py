@@ -28,8 +28,8 @@ class Numbers(Family):
     is_linear = True
 
     @classmethod
-    def of(cls, dataset: Dataset, units: str, largest: float, processes: Processes) -> Self:
-        """Standardise the columns in `units`. `largest` is the greatest absolute value."""
+    def of(cls, dataset: Dataset, units: str, processes: Processes) -> Self:
+        """Standardise the columns: together, each on its own, or as they look."""
         entries, described = (
             processes.with_total_counts(dataset.clean_entries),
             dataset.features[COLS],
@@ -37,7 +37,10 @@ class Numbers(Family):
         observed = entries.col_labels[entries.counts[COLS] > 0]
         # A column that is known only by its features has no unit of its own.
         has_unrated = described is not None and not described.index.isin(observed).all()
-        return cls(choose_scaling(entries, largest, units, processes, prefer_shared=has_unrated))
+        largest = max(processes.gather(np.abs(dataset.landmarks).max()))
+        return cls(
+            choose_scaling(entries, float(largest), units, processes, prefer_shared=has_unrated)
+        )
 
     @property
     def scaling(self) -> Scaling:

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...data.dataset import Dataset
+from ...kernels.compiling import jit
 from ...kernels.precision import full_precision
-from ...kernels.program_cache import jit
 from ...problems.factors import Factors, inner
 from ...problems.losses import as_pytree
 from ...problems.problem import Problem

@@ -18,7 +18,7 @@ from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float, Int
 
 from ... import kernels
-from ...kernels.program_cache import jit
+from ...kernels.compiling import jit
 from ..variational.gaussians import Gaussians
 from .readings import Readings
 from .residuals import Residuals

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from ...kernels import quick_key
+from ...kernels.compiling import quick_key
 from ...problems.checks import positive_integer
 from ...problems.factors import Factors
 from ...problems.problem import Problem

@@ -11,7 +11,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ...kernels import plain_key, quick_key
+from ...kernels.compiling import plain_key, quick_key
 from ...problems.factors import Factors, inner
 from ...problems.problem import Problem
 from ..branching import either, recomputed, when

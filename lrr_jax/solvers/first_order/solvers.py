@@ -7,7 +7,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
 
-from ...kernels.rehearsal import rehearse
+from ...kernels.compiling import rehearse
 from ...problems.checks import check_key, positive
 from ...problems.factors import Factors
 from ...problems.losses import as_pytree

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from ...kernels import quick_key
+from ...kernels.compiling import quick_key
 from ...problems.arithmetic import dagger, ratio, real
 from ...problems.decompositions import on_diagonal, safe_sqrt
 from ...problems.factors import Factors, mixed

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ...kernels import quick_key
+from ...kernels.compiling import quick_key
 from ...problems.arithmetic import ratio
 from ...problems.factors import Factors, balanced, column_sizes, inner
 from ...problems.problem import Problem

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from ...kernels import quick_key
+from ...kernels.compiling import quick_key
 from ...problems.arithmetic import ratio, square
 from ...problems.factors import Factors, balanced
 from ...problems.problem import Problem

@@ -10,7 +10,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ...kernels import plain_key, quick_key
+from ...kernels.compiling import plain_key, quick_key
 from ...kernels.runtime import is_tracing
 from ...problems.factors import Factors, balanced
 from ...problems.problem import Problem

@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
 
-from ...kernels.rehearsal import rehearse
+from ...kernels.compiling import rehearse
 from ...problems.checks import (
     check_key,
     check_rank,

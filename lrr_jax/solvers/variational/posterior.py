@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ...kernels.program_cache import jit
+from ...kernels.compiling import jit
 from ...problems.factors import Factors
 from ..result import status_names
 from .gaussians import BIASES

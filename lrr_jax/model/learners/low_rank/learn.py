@@ -10,7 +10,6 @@ from ....solvers.variational.gaussians import COLS
 from ...engine.connectivity import warn_if_disconnected
 from ...engine.estimate import slots
 from ...engine.layout import Layout, Sizes, lay_out
-from ...engine.programs import prepare
 from ...engine.rank_search import MAX_CAPACITY, Solution, first_capacity, search_rank
 from ...engine.warm_start import WarmStart, warm_start_from
 from ...families.clicks import Clicks
@@ -38,12 +37,11 @@ def solve_low_rank(dataset: Dataset, family: Family, options: Options) -> Soluti
 def prepare_fit(
     dataset: Dataset, family: Family, options: Options
 ) -> tuple[Layout, WarmStart | None]:
-    """Lay the entries out while the sweeps compile in the background, and match any earlier fit."""
+    """Lay the entries out for the sweeps, and match any earlier fit to them."""
     processes, start = options.processes, layer_of(options.start, LowRank)
     entries = processes.with_total_counts(dataset.clean_entries)
     capacity = options.rank or first_capacity(entries, start.summary.rank if start else None)
     sizes = Sizes.of(entries, capacity, family.likelihood, processes)
-    prepare(sizes)
     warm = None
     if start:
         earlier = start.estimate.principal(min(start.summary.rank, capacity))
