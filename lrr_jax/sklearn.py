@@ -100,13 +100,13 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         seed = options.pop("random_state")
         if not isinstance(seed, Integral):
             seed = check_random_state(seed).randint(2**31 - 1)
-        self.model_ = fit(self._checked(X, reset=True), seed=seed, progress=False, **options)
+        self.model_ = fit(self._validate(X, reset=True), seed=seed, progress=False, **options)
         return self
 
     def transform(self, X: Any) -> Any:
         """Return `X` with its gaps filled: each row from its own values alone, unless `ordered`."""
         check_is_fitted(self)
-        data = self._checked(X, reset=False)
+        data = self._validate(X, reset=False)
         if isinstance(data, pd.DataFrame):  # scikit-learn matches columns by their order
             data = data.set_axis(self.model_.col_labels, axis=1)
         return self._as_wanted(self.model_.transform(data, means=self.means))
@@ -115,7 +115,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         """Fit `X` and return it filled, as `lrr.fit(X).complete()` does."""
         return self._as_wanted(self.fit(X).model_.complete(means=self.means))
 
-    def _checked(self, X: Any, reset: bool) -> Any:
+    def _validate(self, X: Any, reset: bool) -> Any:
         if reset:
             self._trained_with_nan = False
         if isinstance(X, Entries) or _is_triples(X):

@@ -136,7 +136,7 @@ def _load(arguments: Namespace, *inputs: str | None, with_row_features: bool = T
 
 
 def _read_like(model: "Model", path: str, arguments: Namespace, options: Options) -> Entries:
-    """With the labels as the model has them."""
+    """Read a long file, with its labels as the model has them."""
     entries, notes = load_entries(path, options, shows_progress(arguments))
     say(arguments, f"read {name_of(path)}: {counted(len(entries.values), 'entry')}", *notes)
     rows = as_fitted(entries.row_labels, model.row_labels)

@@ -80,7 +80,7 @@ def complete(arguments: Namespace) -> None:
 
 
 def _row_labels(given: pd.Index) -> pd.Index:
-    """Positions, as a file's labels may repeat. Dates stay beside them, for the fit to find."""
+    """Positions as row labels, since a file's may repeat, and any dates beside them."""
     positions = pd.RangeIndex(len(given))
     if not any(sources(given, None)):
         return positions
@@ -107,7 +107,7 @@ def _names(table: Table) -> pd.Index:
 
 
 def _outputs(arguments: Namespace) -> list[Path | None]:
-    """With `--draws 5`, filled.csv stands for filled-1.csv to filled-5.csv."""
+    """The files to write. With `--draws 5`, filled.csv stands for filled-1.csv to filled-5.csv."""
     path, count = arguments.output, arguments.draws
     if not count:
         return [path]

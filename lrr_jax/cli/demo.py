@@ -25,11 +25,15 @@ from ..solvers.first_order.initialize import initialize
 from ..solvers.first_order.solvers import gradient_descent, svrg
 from ..solvers.result import Result
 
-_SEEN, _RANK, _PASSES = 0.05, 3, 300
-_RADIUS, _NOISE = 6371, 50  # km: of the Earth, and the deviation of a measured distance
+_SEEN = 0.05  # the share of the distances
+_RANK = 3
+_PASSES = 300
+_RADIUS = 6371  # of the Earth, in km
+_NOISE = 50  # the deviation of a measured distance, in km
 _START_STEPS = 5  # of Algorithm 2: few, so that Algorithm 1 has work to show
 _SHORTCUTS = np.linspace(0.5, 1, 11)  # a route is a detour, so it is scaled to fit the known legs
-_SIMPLE, _OURS = "shortest routes, cut to rank 3", "then Algorithm 1 (SVRG)"
+_SIMPLE = "shortest routes, cut to rank 3"
+_OURS = "then Algorithm 1 (SVRG)"
 
 
 def run(output: Path) -> None:
@@ -76,7 +80,7 @@ def run(output: Path) -> None:
 
 
 def _cities() -> np.ndarray:
-    """Their positions on the unit sphere. The file has degrees, minutes and perhaps seconds."""
+    """The cities' positions on the unit sphere, from degrees, minutes and perhaps seconds."""
     text = files("tzdata").joinpath("zoneinfo/zone.tab").read_text(encoding="utf-8")
     found = re.findall(r"^\w\w\t([+-]\d\d)(\d\d)\d*([+-]\d{3})(\d\d)", text, re.MULTILINE)
     degrees, minutes = np.array(found, float)[:, ::2], np.array(found, float)[:, 1::2]

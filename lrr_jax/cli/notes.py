@@ -11,7 +11,9 @@ from ..data.messages import counted
 from ..files.sources import name_of
 
 # A marker for a gap is at least 9 in size, repeats, and lies far beyond the next value.
-_MIN_MARKER, _MIN_REPEATS, _FAR = 9, 3, 4
+_MIN_MARKER = 9
+_MIN_REPEATS = 3
+_FAR = 4
 
 
 def say(arguments: Namespace, line: str, *details: str) -> None:
@@ -20,14 +22,14 @@ def say(arguments: Namespace, line: str, *details: str) -> None:
 
 
 def shows_progress(arguments: Namespace) -> bool | None:
-    """None leaves it to how long the work takes."""
+    """Whether to show a bar; None leaves it to how long the work takes."""
     return False if arguments.quiet else None
 
 
 def say_read(
     arguments: Namespace, path: str, entries: Entries, notes: list[str], shape: tuple[int, int]
 ) -> None:
-    """`entries` are the numbers, and `shape` counts the categories too."""
+    """Say what was read. `entries` are the numbers, and `shape` counts the categories too."""
     values, gaps = entries.values, np.isnan(entries.values)
     values = values[~gaps] if gaps.any() else values
     rows, cols = shape

@@ -15,12 +15,16 @@ from ..files.atomic import atomic_write
 from ..model.model import Model
 from .units import CommonUnits
 
-_ROWS, _COLS, _POINTS = 80, 60, 5000  # the most to draw
+_ROWS = 80  # the most to draw
+_COLS = 60
+_POINTS = 5000
 _SAMPLED_CELLS = 100_000  # plenty to measure the components on
 _SPARSE = 0.2  # with a smaller share observed, an even sample of rows would show next to nothing
 _COLOUR_RANGE = 0.005, 0.995  # quantiles, so that a few extremes do not wash out the rest
-_NAMED_COLS, _NAME_LENGTH = 20, 16  # the most names, and characters of one, that stay legible
-_MAX_LEVELS, _POINTS_PER_LEVEL = 21, 10  # by which values are told to be a rating scale
+_NAMED_COLS = 20  # the most names that stay legible
+_NAME_LENGTH = 16  # and characters of one
+_MAX_LEVELS = 21  # of a rating scale
+_POINTS_PER_LEVEL = 10  # the least that such a scale has
 _JITTER = 0.3  # of that scale's step, so that neighbouring levels stay apart
 STYLE: Any = {
     "text.parse_math": False,  # a label may hold dollar signs
@@ -37,7 +41,7 @@ def draw_fit(
     trial: tuple[Model, Entries] | None,
     path: Path,
 ) -> None:
-    """`trial` is a model and the entries held out from it; without one, fitted entries show."""
+    """Draw the fit. `trial` is a model and the entries held out from it, if there is one."""
     with mpl.rc_context(STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure((11, 8.5), layout="constrained")
@@ -60,7 +64,7 @@ def draw_fit(
             figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
 
 
-def shortened(name: str) -> str:
+def shorten(name: str) -> str:
     return name if len(name) <= _NAME_LENGTH else name[: _NAME_LENGTH - 1] + "…"
 
 
@@ -108,7 +112,7 @@ def _draw_matrices(
         panel.set(title=title + ", sorted by component 1" * bool(model.rank), xticks=[], yticks=[])
         panel.spines[:].set_visible(True)
         if len(cols) <= _NAMED_COLS:
-            names = [shortened(str(label)) for label in entries.col_labels[cols]]
+            names = [shorten(str(label)) for label in entries.col_labels[cols]]
             panel.set_xticks(range(len(cols)), names, rotation=60, ha="right", fontsize=8)
         panel.set_xlabel(_share(len(cols), width, "columns", sparse))
     axes[0].set_ylabel(_share(len(rows), height, "rows", sparse))
@@ -141,7 +145,7 @@ def _draw_agreement(panel: Axes, model: Model, entries: Entries, scale: CommonUn
 
 
 def _draw_components(panel: Axes, u: np.ndarray, v: np.ndarray, scale: CommonUnits) -> None:
-    """`u` and `v` hold the factors at a sample of the observed cells."""
+    """Draw each component's strength, from the factors at a sample of the observed cells."""
     panel.set_title("Components")
     if not u.shape[1]:
         panel.text(0.5, 0.5, "none beyond the row and column biases", ha="center")

@@ -75,7 +75,9 @@ def on_columns(
     filled: np.ndarray,
     order: np.ndarray | None,
 ) -> Report:
-    """`trial` is the frame with its `hidden` cells filled, and `filled` counts its real gaps.
+    """The error in each column that has gaps.
+
+    `trial` is the frame with its `hidden` cells filled, and `filled` counts its real gaps.
 
     `kinds` are by name, and `order` has the rows in time if they follow each other.
     """

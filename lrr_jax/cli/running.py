@@ -9,7 +9,8 @@ from collections.abc import Sequence
 from .arguments import build_parser
 
 _OPTIONS = "columns|labels|missing|header|separator|decimal|encoding|sheet|kind"
-_INTERRUPTED, _PIPE_CLOSED = 130, 141  # as shells report signals: 128 plus SIGINT, and SIGPIPE
+_INTERRUPTED = 130  # as shells report signals: 128 plus SIGINT
+_PIPE_CLOSED = 141  # and plus SIGPIPE
 
 
 def main(argv: Sequence[str] | None = None) -> int:

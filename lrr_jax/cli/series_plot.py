@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from ..files.atomic import atomic_write
 from ..model.holdout import run_starts
 from ..model.model import Model
-from .plots import STYLE, shortened
+from .plots import STYLE, shorten
 from .table_plot import FILLED
 
 _PANELS = 4  # the most series to draw
@@ -48,7 +48,7 @@ def draw_series(model: Model, frame: pd.DataFrame, names: pd.Index, path: Path) 
             low = np.maximum(mean - _REACH * deviation, 0 if np.nanmin(values) >= 0 else -np.inf)
             _draw_one(panel, axis[rows], values[rows], (low, mean, mean + _REACH * deviation))
             part = f"; {len(rows):,} of {len(order):,} rows shown" * (len(rows) < len(order))
-            panel.set_title(f"{shortened(names[j])}, {gaps.sum():,} filled{part}", fontsize=9)
+            panel.set_title(f"{shorten(names[j])}, {gaps.sum():,} filled{part}", fontsize=9)
             if has_dates:
                 panel.xaxis.set_major_formatter(
                     ConciseDateFormatter(panel.xaxis.get_major_locator())

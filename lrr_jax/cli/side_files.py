@@ -20,7 +20,7 @@ def feature_paths(arguments: Namespace) -> list[str]:
 def read_features(
     arguments: Namespace, rows: pd.Index | None, cols: pd.Index | None, *, are_new: bool
 ) -> dict[str, pd.DataFrame]:
-    """Those that were given, by the name of their argument, and indexed as these labels are.
+    """The features that were given, by their argument's name, and indexed as these labels are.
 
     A side with no labels is skipped. After a fit, the features are of labels that `are_new`.
     """

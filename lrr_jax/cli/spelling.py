@@ -12,7 +12,7 @@ _SEARCHED = 100_000  # labels compared with a misspelt one; more would keep the 
 
 
 def typed_labels(words: list[str], fitted: pd.Index, side: str) -> pd.Index:
-    """Those of the command line, each of which the model must have."""
+    """The labels of the command line, each of which the model must have."""
     text = as_text(fitted)
     asked = as_spelled(pd.Index(words).str.strip().str.normalize("NFC"), text)
     if len(unknown := asked[~asked.isin(text)]):

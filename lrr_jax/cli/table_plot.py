@@ -14,20 +14,24 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from ..files.atomic import atomic_write
-from .plots import STYLE, shortened
+from .plots import STYLE, shorten
 
-_PANELS, _ACROSS, _BANDS = 12, 4, 400  # the most columns to draw, and stripes for the rows
-_BINS, _MAX_LEVELS = 24, 12
+_PANELS = 12  # the most columns to draw
+_ACROSS = 4  # panels in a row
+_BANDS = 400  # stripes for the table's rows
+_BINS = 24
+_MAX_LEVELS = 12
 _TAIL = 0.005  # of the values on each side share the last bin, so that the bulk stays visible
-_OBSERVED, FILLED = "#b9c2cc", "#d1495b"
+_OBSERVED = "#b9c2cc"
+FILLED = "#d1495b"
 
 
 def draw_table(frame: pd.DataFrame, filled: pd.DataFrame, kinds: pd.Series, path: Path) -> None:
-    """`kinds` are by the names to show."""
+    """Draw the gaps, and each column's fills beside its values. `kinds` has the names."""
     gaps = (frame.isna() & filled.notna()).to_numpy()
     counts = gaps.sum(0)
     chosen = np.sort(np.argsort(-counts, kind="stable")[: min(_PANELS, (counts > 0).sum())])
-    names = [shortened(name) for name in kinds.index]
+    names = [shorten(name) for name in kinds.index]
     lines = -(-len(chosen) // _ACROSS)
     with mpl.rc_context(STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
@@ -79,7 +83,7 @@ def _draw_column(panel: Axes, observed: pd.Series, fills: pd.Series, kind: str) 
                 values.astype(object).value_counts(normalize=True).reindex(levels, fill_value=0)
             )
             panel.bar(np.arange(len(levels)) + shift, shares, 0.4, color=colour)
-        labels = [f"{x:.4g}" if isinstance(x, float) else shortened(str(x)) for x in levels]
+        labels = [f"{x:.4g}" if isinstance(x, float) else shorten(str(x)) for x in levels]
         is_long = sum(map(len, labels)) > 2 * _MAX_LEVELS
         slant: dict[str, Any] = {"rotation": 50, "ha": "right"} if is_long else {}
         panel.set_xticks(range(len(levels)), labels, **slant)

@@ -37,14 +37,14 @@ def gather(data: Any) -> Entries:
     if isinstance(data, str | os.PathLike):
         raise TypeError("expected data, not a path: pass read_entries(path) or read_table(path)")
     if isinstance(data, Entries):
-        entries = _checked(data)
+        entries = _check_entries(data)
     elif isinstance(data, tuple):
         entries = _from_triples(data)
     elif scipy.sparse.issparse(data):
         entries = _from_sparse(data)
     else:
         entries = _from_table(data)
-    return _observed(entries)
+    return _drop_gaps(entries)
 
 
 def has_labels(data: Any) -> bool:
@@ -108,7 +108,7 @@ def _from_table(table: Any) -> Entries:
 
 
 def warn_if_long(frame: pd.DataFrame) -> None:
-    """Three full columns, of two labels and a number that no pair has twice, look like ratings."""
+    """Warn if three full columns look like ratings: two labels, and a number for each pair."""
     kinds = [dtype.kind for dtype in frame.dtypes]
     if len(kinds) != 3 or not set(kinds[:2]) <= set("iuO") or kinds[2] not in "biuf":
         return
@@ -167,7 +167,7 @@ def _encode(labels: Any, name: str) -> _Encoded:
 
 
 def _encode_by_table(ids: np.ndarray, size: int, name: Hashable) -> _Encoded:
-    """For integers from 0 to below `size`."""
+    """Encode integers from 0 to below `size` through a table of them all."""
     if size <= _COUNTED_SLOTS * len(ids):
         table = count(ids, size)
     else:
@@ -183,7 +183,7 @@ def _encode_by_table(ids: np.ndarray, size: int, name: Hashable) -> _Encoded:
     return _Encoded(codes, pd.Index(labels, name=name), counts)
 
 
-def _checked(entries: Entries) -> Entries:
+def _check_entries(entries: Entries) -> Entries:
     for codes, size in zip((entries.rows, entries.cols), entries.shape, strict=True):
         if len(codes) != len(entries.values) or ((codes < 0) | (codes >= size)).any():
             raise ValueError("the entries' positions do not match their values and labels")
@@ -195,7 +195,7 @@ def _cell(entries: Entries, n: Any) -> str:
     return f"row {row!r}, column {col!r}"
 
 
-def _observed(entries: Entries) -> Entries:
+def _drop_gaps(entries: Entries) -> Entries:
     keep = np.isfinite(entries.values)
     if keep.all():
         return entries
@@ -207,7 +207,7 @@ def _observed(entries: Entries) -> Entries:
 
 
 def in_order(entries: Entries, *, add_repeats: bool = False) -> Entries:
-    """Sorted, which the kernels run fastest on, with the repeats of a pair averaged or added."""
+    """Sort the entries, as the kernels like them, and average or add the repeats of a pair."""
     rows, cols, values = sort_entries(entries.rows, entries.cols, entries.values, entries.shape)
     entries = Entries(rows, cols, values, entries.row_labels, entries.col_labels, entries.counts)
     repeated = (cols[1:] == cols[:-1]) & (rows[1:] == rows[:-1])

@@ -51,7 +51,7 @@ class Dataset:
 
     @classmethod
     def of(cls, given: Entries, form: Form, **fields: Any) -> Self:
-        """With its own sorted copy of the entries and of their labels."""
+        """A dataset with its own sorted copy of the entries and of their labels."""
         entries = in_order(given, add_repeats=cls.adds_repeats)
         labels = given.row_labels.copy(deep=True), given.col_labels.copy(deep=True)
         own = Entries(entries.rows, entries.cols, _compact(entries), *labels, entries.counts)
@@ -153,20 +153,20 @@ class Dataset:
         return Seen(self.entries.spans(rows), self.entries.cols)
 
     def with_suspects(self) -> Self:
-        """With the values that lie far from all others marked as likely mistakes."""
+        """Mark the values that lie far from all others as likely mistakes."""
         if not len(suspects := far_entries(self.entries)):
             return self
         clean = landmarks(np.delete(self.entries.values, suspects))
         return replace(self, suspects=suspects, landmarks=clean)
 
     def with_levels(self, answers: np.ndarray) -> Self:
-        """With what all columns are like: these yes/no `answers`, or if there are none, numbers."""
+        """Say what all columns are like: these yes/no `answers`, or numbers if there are none."""
         if len(answers):
             return replace(self, column=Column("yes/no", answers, answers[0], answers[-1]))
         return replace(self, column=shared_column(self.entries.values, self.landmarks))
 
     def with_labels(self, axis: int, new: pd.Index) -> Self:
-        """With more rows or columns, which have no entries."""
+        """Add rows or columns that have no entries."""
 
         def grow(pair: Any) -> Any:
             return tuple(np.pad(x, (0, len(new) * (k == axis))) for k, x in enumerate(pair))

@@ -59,7 +59,7 @@ class Entries:
         return np.searchsorted(self.rows, np.add.outer(rows, [0, 1]).astype(self.rows.dtype))
 
     def positions(self, rows: np.ndarray) -> np.ndarray:
-        """Those of the entries in these rows, among sorted entries."""
+        """The positions of the entries in these rows, among sorted entries."""
         first, last = self.spans(rows).T
         lengths = last - first
         return np.arange(lengths.sum()) + (last - lengths.cumsum()).repeat(lengths)

@@ -63,7 +63,7 @@ def events_of(
     name: str = "implicit=True",
     if_negative: str = "for ratings or for yes and no, leave it out",
 ) -> Entries:
-    """A zero, like a gap, means that nothing happened. Pairs may still repeat."""
+    """The clicks in `data`. A zero, like a gap, means that nothing happened. Pairs may repeat."""
     if isinstance(data, Mapping | Set | Iterator | pd.Series):
         raise TypeError(f"{name} takes no {type(data).__name__}; {_ADVICE}")
     is_list = is_a_list(data)
@@ -101,7 +101,7 @@ def _columns_of(table: Any) -> tuple[pd.Series, ...]:
 
 
 def _check_is_a_matrix(entries: Entries) -> None:
-    """Ids would pass for counts, in a list that has more columns or lies on its side."""
+    """Refuse a list with more columns, or on its side, whose ids would pass for counts."""
     if not len(entries.values):
         return
     (rows, cols), (by_row, by_column) = entries.shape, entries.counts

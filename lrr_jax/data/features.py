@@ -50,7 +50,7 @@ def is_indexed(features: Any) -> bool:
 
 
 def _expand_vectors(frame: pd.DataFrame) -> pd.DataFrame:
-    """Equally long lists of floats are an embedding, not labels: a column for each coordinate."""
+    """Give a column to each coordinate of equally long lists of floats, an embedding."""
     for name in frame.columns[frame.dtypes == np.dtype(object)]:
         cells = frame[name].dropna()
         if len(cells) and all(map(_is_vector, cells)) and cells.map(len).nunique() == 1:
@@ -69,7 +69,10 @@ def _is_vector(cell: Any) -> bool:
 def match_features(
     features: Any, name: str, labels: pd.Index, *, by_position: bool
 ) -> pd.DataFrame | None:
-    """`by_position` says that the data are a matrix, so that an array must have a line for each."""
+    """The features as a frame that is indexed by these labels.
+
+    `by_position` says that the data are a matrix, so that an array must have a line for each.
+    """
     if features is None:
         return None
     frame = as_features(features, name)
@@ -97,7 +100,7 @@ def match_features(
 
 
 def _check_index(frame: pd.DataFrame, name: str, labels: pd.Index) -> None:
-    """Line numbers would pass for whole-number labels, and give each the features of another."""
+    """Refuse an index of line numbers, if a column seems to hold the real labels."""
     index = frame.index
     if index.name is not None or not index.equals(pd.RangeIndex(len(frame))) or not len(frame):
         return

@@ -61,7 +61,7 @@ def with_fills(column: pd.Series, gaps: np.ndarray, fills: np.ndarray) -> pd.Ser
 
 
 def _with_cells(column: pd.Series, gaps: np.ndarray, fills: np.ndarray) -> pd.Series:
-    """For types that take no assignment, or none from floats."""
+    """Rebuild the column with the fills, as some types take no assignment from floats."""
     cells = column.to_numpy(object, copy=True)
     kind = getattr(column.dtype, "pyarrow_dtype", None)
     is_decimal = kind is not None and pa.types.is_decimal(kind)

@@ -36,7 +36,7 @@ class Coding:
     kept: frozenset[int]  # names, ids, free text and dates, which count as empty
 
     def cells(self, frame: pd.DataFrame) -> np.ndarray:
-        """NaN stands for a gap, and for a word that is not known."""
+        """The frame as numbers, with NaN for a gap and for a word that is not known."""
         columns = []
         for j, (name, column) in enumerate(frame.items()):
             if j in self.kept:
@@ -64,7 +64,10 @@ def is_plain(frame: pd.DataFrame) -> bool:
 
 
 def choose_coding(frame: pd.DataFrame, used: Mapping[int, bool]) -> Coding:
-    """`used` has the columns that the user wants fitted, or kept, whatever they look like."""
+    """Decide which columns hold words, and which are kept as they are.
+
+    `used` has the columns that the user wants fitted, or kept, whatever they look like.
+    """
     words, kept = {}, set()
     for j, (name, column) in enumerate(frame.items()):
         if used.get(j) is False:
@@ -82,7 +85,7 @@ def choose_coding(frame: pd.DataFrame, used: Mapping[int, bool]) -> Coding:
 
 
 def holds_numbers(column: pd.Series) -> bool:
-    """Booleans count, and so do categories that are numbers in their natural order."""
+    """Whether it holds numbers, booleans, or categories that are numbers in natural order."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = column.cat.categories
         is_sorted = not column.cat.ordered or levels.is_monotonic_increasing
@@ -132,7 +135,7 @@ def _has_too_many_words(column: pd.Series) -> bool:
 
 
 def _refuse_numbers_as_text(name: Hashable, column: pd.Series) -> None:
-    """One marker such as "?" makes pandas read a whole column of numbers as text."""
+    """Refuse a column of numbers that pandas read as text for a marker such as "?"."""
     if is_categorical(column) or types.infer_dtype(column) not in _TEXT:
         return
     words = column.dropna().astype(str).drop_duplicates()
@@ -151,7 +154,7 @@ def _markers(words: pd.Series) -> pd.Series:
 
 
 def _words(name: Hashable, column: pd.Series) -> pd.Index:
-    """Those that occur, in the order of the categories or else of the alphabet."""
+    """The words that occur, in the order of the categories or else of the alphabet."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         found = list(column.cat.remove_unused_categories().cat.categories)
     else:

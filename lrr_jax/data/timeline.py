@@ -48,7 +48,7 @@ class Timeline:
 
     @classmethod
     def at(cls, times: Times, calendar: Calendar) -> Self:
-        """Rows that share a step, or a time, follow each other in the order that they came in."""
+        """The timeline of these times. Rows that share a step stay in the given order."""
         instants, wall = _interpolate_missing_times(times)
         order = np.argsort(instants, kind="stable")[: np.count_nonzero(~np.isnan(instants))]
         jumps = np.maximum(np.rint(np.diff(instants[order]) / calendar.step), 1)
@@ -66,7 +66,7 @@ class Timeline:
 
     @property
     def times(self) -> pd.Index:
-        """Those of the rows in `order`: on the local clock, or else as steps from 0."""
+        """The times of the rows in `order`: on the local clock, or else as steps from 0."""
         steps = self.positions[self.order]
         if self.calendar is None:
             return pd.Index(steps)
@@ -89,7 +89,7 @@ def take_rows(cells: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def _interpolate_missing_times(times: Times) -> tuple[np.ndarray, np.ndarray]:
-    """In a sorted table, a row without a time lies between its neighbours."""
+    """Place each row without a time between its neighbours, if the table is sorted."""
     known = np.flatnonzero(~np.isnan(times.instants))
     steps = np.diff(times.instants[known])
     if (steps < 0).any() and (steps > 0).any():

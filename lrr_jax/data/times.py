@@ -109,7 +109,7 @@ def _are_usual(steps: np.ndarray) -> np.ndarray:
 
 
 def _irregularity(instants: np.ndarray) -> tuple[int, float, float]:
-    """Dates that were not read, then odd steps, and then the span: 1/3 to 3/3 is three days."""
+    """A key that sorts readings of dates: by the unread ones, the odd steps, and the span."""
     steps = np.diff(np.unique(instants[~np.isnan(instants)]))
     odd = float(np.mean(~_are_usual(steps))) if len(steps) else 0.0
     return int(np.isnan(instants).sum()), odd, float(steps.sum())
@@ -144,9 +144,9 @@ def _times(values: pd.Series, day_first: bool) -> Times:
     elif kind == "string" and _spells_times(text := _as_text(values)):
         # The offset of GMT+0100 counts as in ISO 8601; pandas would follow POSIX, and negate it.
         with_zones = text.str.replace(r"(?:GMT|UTC)(?=[+-]\d)", "", regex=True)
-        instants, local = _parsed(with_zones, day_first), text.str.replace(_ZONE, r"\1", regex=True)
+        instants, local = _parse(with_zones, day_first), text.str.replace(_ZONE, r"\1", regex=True)
         are_zoned = not local.equals(text)
-        wall = _parsed(local, day_first) if are_zoned else instants
+        wall = _parse(local, day_first) if are_zoned else instants
         if instants.count() < wall.count():  # a name such as CST stands for several zones
             instants, are_zoned = wall, False
     else:
@@ -155,7 +155,7 @@ def _times(values: pd.Series, day_first: bool) -> Times:
 
 
 def _as_text(values: pd.Series) -> pd.Series:
-    """As objects, for Python's regular expressions, and with NaN for blanks."""
+    """The values as Python strings, for its regular expressions, with NaN for blanks."""
     text = values.astype("string").str.strip().astype(object)
     return text.where(text.fillna("") != "")
 
@@ -170,14 +170,14 @@ def _spells_times(text: pd.Series) -> bool:
         return True
     if not _all_match(some, r"(?=.*\d\d).*[A-Za-z:].*") or _all_match(some, _TIME_OF_DAY):
         return False
-    dates = _parsed(some.str.replace(_ZONE, r"\1", regex=True), day_first=False)
+    dates = _parse(some.str.replace(_ZONE, r"\1", regex=True), day_first=False)
     return all(
         x is not pd.NaT and x.year > 1 and f"{x:%y}" in y for x, y in zip(dates, some, strict=True)
     )
 
 
-def _parsed(text: pd.Series, day_first: bool) -> pd.Series:
-    """In UTC. With a format, pandas is fifty times as fast as without one."""
+def _parse(text: pd.Series, day_first: bool) -> pd.Series:
+    """Parse times as UTC. With a format, pandas is fifty times as fast as without one."""
     is_iso = _all_match(text, r"\d{4}-\d\d\b[^A-SU-Ya-z]*")
     read = partial(pd.to_datetime, errors="coerce", utc=True, dayfirst=day_first)
     with warnings.catch_warnings(action="ignore"):  # on the order of day and month, tried both ways

@@ -22,7 +22,7 @@ def category_gaps(vocabulary: Vocabulary) -> np.ndarray:
 def find_categories(
     layout: Layout, codes: np.ndarray, vocabulary: Vocabulary, candidates: list[int], first: int
 ) -> list[int]:
-    """Those of the candidates that repeat a few words. `first` is the first column of values."""
+    """The candidates that repeat a few words. `first` is the first column of values."""
     grid, is_gap = layout.grid, category_gaps(vocabulary)
     is_odd = matches(vocabulary.words, rf"{QUANTITY}|0\d+") | grid.is_fault(vocabulary.words)
     found = []

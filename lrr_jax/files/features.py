@@ -118,7 +118,7 @@ def _feature_columns(layout: Layout, options: Options, label: int) -> list[int]:
 
 
 def _lists(layout: Layout, columns: list[int]) -> dict[int, pd.Series]:
-    """Parquet may hold an embedding, or several labels, in each cell."""
+    """The cells of a Parquet column of lists, which hold an embedding or several labels."""
     cells = {j: layout.grid.columns[j] for j in columns}
     kinds = pa.ListType, pa.LargeListType, pa.FixedSizeListType
     return {

@@ -127,7 +127,7 @@ class Grid:
         encoded = block.dictionary_encode(null_encoding="encode")
         codes = np.concatenate([chunk.indices.to_numpy() for chunk in encoded.chunks])
         raw = encoded.chunks[-1].dictionary
-        words = _composed(pc.utf8_trim(as_text(raw), _PADDING))
+        words = _compose_accents(pc.utf8_trim(as_text(raw), _PADDING))
         if not words.equals(raw):  # spellings may have merged
             merged = words.dictionary_encode()
             codes, words = merged.indices.to_numpy()[codes], merged.dictionary
@@ -142,7 +142,7 @@ class Grid:
         return np.arange(len(words), dtype=np.int32)[:, None], words
 
 
-def _composed(words: pa.Array) -> pa.Array:
+def _compose_accents(words: pa.Array) -> pa.Array:
     """Accents as one character, so that labels that look the same are the same."""
     foreign = pc.invert(pc.string_is_ascii(words))
     composed = [unicodedata.normalize("NFC", word) for word in words.filter(foreign).to_pylist()]

@@ -141,7 +141,7 @@ _RULES = {
 
 
 def _names_categories(head: Head, i: int) -> bool:
-    """With nothing but words, a header is a line that the repeating data never repeat."""
+    """Whether a line of words stands over repeating words that never repeat it."""
     below = head.codes[i + 1 :, : head.width]
     repeats = [len(set(column)) <= len(column) / 2 for column in below.T]
     return any(repeats) and not (below == head.codes[i, : head.width])[:, repeats].any()

@@ -31,7 +31,7 @@ def describe_labels(labels: pd.Index, prefix: str, members: dict[str, bytes]) ->
 
 def restore_labels(levels: list[Any], archive: Archive) -> pd.Index:
     """The labels that `describe_labels` described, whose number is checked before they are made."""
-    stored = [_stored(level.get("codes", level), archive) for level in levels]
+    stored = [_read_level(level.get("codes", level), archive) for level in levels]
     counts = {_count(labels) for labels in stored}
     if len(counts) != 1:
         raise ValueError("its levels of labels differ in length")
@@ -43,7 +43,7 @@ def restore_labels(levels: list[Any], archive: Archive) -> pd.Index:
         if "codes" in level:
             categories = _as_index(_read_stream(archive.read(level["categories"]))).rename(None)
             restored[k] = pd.CategoricalIndex(restored[k]).rename_categories(categories)
-        restored[k].name = _tupled(level["name"])
+        restored[k].name = _as_tuples(level["name"])
     return restored[0] if len(restored) == 1 else pd.MultiIndex.from_arrays(restored)
 
 
@@ -103,12 +103,12 @@ def _describe(labels: pd.Index, member: str, members: dict[str, bytes]) -> dict[
     return level | {"member": member}
 
 
-def _stored(level: dict[str, Any], archive: Archive) -> range | tuple | pa.Table:
+def _read_level(level: dict[str, Any], archive: Archive) -> range | tuple | pa.Table:
     """One level in a form that takes no more room than it does in the file."""
     if "range" in level:
         return range(*level["range"])
     if "values" in level:
-        return tuple(map(_tupled, level["values"]))
+        return tuple(map(_as_tuples, level["values"]))
     return _read_stream(archive.read(level["member"]))
 
 
@@ -130,7 +130,7 @@ def _as_index(labels: range | tuple | pa.Table) -> pd.Index:
 
 
 def _read_stream(content: bytes) -> pa.Table:
-    """Without compression, the table is a view of `content` and allocates nothing."""
+    """Read an uncompressed Arrow stream as a view of `content`, which allocates nothing."""
     if any(map(_is_compressed, pa.ipc.MessageReader.open_stream(content))):
         raise ValueError("its labels are compressed, and so could be of any size")
     table = pa.ipc.open_stream(content).read_all()
@@ -149,7 +149,7 @@ def _read_stream(content: bytes) -> pa.Table:
 
 
 def _is_compressed(message: pa.ipc.Message) -> bool:
-    """PyArrow unpacks a batch without asking, so the flag is read from the message's FlatBuffer."""
+    """Whether a batch is compressed, by its FlatBuffer: PyArrow would unpack it unasked."""
     if message.metadata_version != pa.ipc.MetadataVersion.V5:  # older ones mark it elsewhere
         return b"experimental_compression" in message.metadata.to_pybytes()
     if message.type not in ("record batch", "dictionary"):
@@ -182,5 +182,5 @@ def _plain(label: Any) -> Any:
     raise ValueError(f"cannot save the label {label!r}; turn such labels into text or numbers")
 
 
-def _tupled(plain: Any) -> Any:
-    return tuple(map(_tupled, plain)) if isinstance(plain, list) else plain
+def _as_tuples(plain: Any) -> Any:
+    return tuple(map(_as_tuples, plain)) if isinstance(plain, list) else plain

@@ -45,7 +45,10 @@ def load_entries(
 def _entries(
     layout: Layout, options: Options, gathered: Gathered | None
 ) -> tuple[Entries, list[str]]:
-    """With `gathered`, the layout is of an excerpt, which gives the file's errors and notes."""
+    """The entries of a long file, and notes on how it was read.
+
+    With `gathered`, the layout is of an excerpt, which gives the file's errors and notes.
+    """
     row, col, *value = chosen = choose_columns(layout, options, len(ROLES))
     layout = without_totals(layout, chosen, options, gathered.values if gathered else None)
     if value:
@@ -86,7 +89,7 @@ def load_pairs(
 
 
 def _settle_header(layout: Layout, options: Options, fitted: tuple[pd.Index, pd.Index]) -> Layout:
-    """Pairs have no values to tell a header by, but the fitted labels and their names can."""
+    """Tell a header by the fitted labels and their names, as pairs have no values."""
     if options.header is not None or layout.grid.names is not None:
         return layout
     if any(layout.names):

@@ -86,7 +86,7 @@ def read_archive(
 
 
 def _check_members(archive: zipfile.ZipFile, size: int) -> None:
-    """No member may take more capacity in memory than it does in the file."""
+    """Refuse members that would take more memory than they take in the file."""
     members = archive.infolist()
     if any(member.compress_type for member in members):
         raise ValueError("a member is compressed")

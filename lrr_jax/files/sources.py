@@ -32,7 +32,8 @@ _DAMAGE = (  # how the libraries say that a file is broken
     *(zipfile.BadZipFile, zlib.error, pa.ArrowException, TokenError, SyntaxError),
     *(OSError, EOFError, LookupError, OverflowError, NotImplementedError),
 )
-_NPY, _ZIP = b"\x93NUMPY", (b"PK\x03\x04", b"PK\x05\x06")
+_NPY = b"\x93NUMPY"
+_ZIP = b"PK\x03\x04", b"PK\x05\x06"
 _FOREIGN = {
     rb"\xd0\xcf\x11\xe0": "an old or locked Excel workbook; save it as .xlsx or .csv",
     rb"\x89HDF\r\n": "an HDF5 file; save it as .parquet or .csv",

@@ -141,7 +141,7 @@ def _without_units(grid: Grid, body: np.ndarray, width: int, options: Options) -
 
 
 def _with_content(grid: Grid, records: np.ndarray, first_column: int) -> np.ndarray:
-    """Those of the records that have something in this column or a later one."""
+    """The records that have something in this column or a later one."""
     blank = records
     for j in range(first_column, len(grid.columns)):
         if len(blank):

@@ -36,16 +36,16 @@ def as_text(cells: pa.Array) -> pa.Array:
     if pa.types.is_floating(kind):
         return _floats_as_text(cells)
     if from_pandas(kind) or pa.types.is_duration(kind):  # a cast would give the bare count
-        return _spelled_out(cells, cells.to_pandas().tolist())
+        return _spell_out(cells, cells.to_pandas().tolist())
     if not isinstance(kind, pa.BaseExtensionType):
         try:
             return cells.cast(pa.string()).fill_null("")
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
             pass  # lists, records, and bytes that are not text
-    return _spelled_out(cells, cells.to_pylist())
+    return _spell_out(cells, cells.to_pylist())
 
 
-def _spelled_out(cells: pa.Array, items: list[object]) -> pa.Array:
+def _spell_out(cells: pa.Array, items: list[object]) -> pa.Array:
     return pc.if_else(cells.is_null(), "", pa.array(map(str, items), pa.string()))
 
 

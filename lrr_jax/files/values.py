@@ -136,15 +136,15 @@ def read_values(
 
     answers = _tally(kinds == Kind.ANSWER, weights) > _tally(kinds == Kind.NUMBER, weights)
     stray = (kinds > Kind.MISSING) & (kinds != np.where(answers, Kind.ANSWER, Kind.NUMBER))
-    commas, doubtful = _find_decimal_commas(codes, is_text, vocabulary, grid.separator, weights)
+    commas, ambiguous = _find_decimal_commas(codes, is_text, vocabulary, grid.separator, weights)
     commas &= np.atleast_2d(is_text).any(0)
-    unread = (kinds == Kind.NUMBER) & np.isnan(_spelled(codes, vocabulary, commas & is_text))
+    unread = (kinds == Kind.NUMBER) & np.isnan(_parse_numbers(codes, vocabulary, commas & is_text))
     numbers = as_values(codes, vocabulary, commas, stored)
     other_mark = "is not a number with a decimal {}; correct it, or set `decimal`"
     faults = [
         (stray & ~answers, f"is not a number; {_REMEDY}"),
         (stray & answers, f"is neither yes nor no; {_REMEDY}"),
-        (doubtful, "may have a decimal mark or a thousands mark; set `decimal` to '.' or ','"),
+        (ambiguous, "may have a decimal mark or a thousands mark; set `decimal` to '.' or ','"),
         (unread & commas, other_mark.format("comma")),
         (unread & ~commas, other_mark.format("point")),
         (np.isinf(numbers), "is not finite; correct it, or name it with `missing`"),
@@ -194,7 +194,9 @@ def as_values(
 ) -> np.ndarray:
     """The cells as numbers, unchecked; `commas` says which columns have a decimal comma."""
     kinds = vocabulary.kinds[codes]
-    numbers = _spelled(codes, vocabulary, commas if stored is None else commas & np.isnan(stored))
+    numbers = _parse_numbers(
+        codes, vocabulary, commas if stored is None else commas & np.isnan(stored)
+    )
     is_answer = kinds == Kind.ANSWER
     numbers[is_answer] = vocabulary.yes[codes[is_answer]]
     _, markers = read_markers(vocabulary.options)
@@ -207,7 +209,7 @@ def as_values(
     return numbers
 
 
-def _spelled(codes: np.ndarray, vocabulary: Vocabulary, has_comma: np.ndarray) -> np.ndarray:
+def _parse_numbers(codes: np.ndarray, vocabulary: Vocabulary, has_comma: np.ndarray) -> np.ndarray:
     if not has_comma.any():
         return vocabulary.point[codes]
     return np.where(has_comma, vocabulary.comma[codes], vocabulary.point[codes])
@@ -273,9 +275,9 @@ def _find_decimal_commas(
     if votes.any():
         return np.where(votes == 0, votes.sum() > 0, votes > 0), ambiguous
     # Only cells such as 1,234 and 1.234 are left. Commas between cells imply a decimal point.
-    doubtful = number & ((point < comma) | (point > comma))
-    if separator != "," and doubtful.any():
+    has_two_readings = number & ((point < comma) | (point > comma))
+    if separator != "," and has_two_readings.any():
         hundreds = cells((point == comma) & (np.abs(point) >= _LARGE)).any(0)
         suspect = (np.abs(point) > np.abs(comma))[codes] | hundreds | (separator == ";")
-        ambiguous = cells(doubtful) & suspect
+        ambiguous = cells(has_two_readings) & suspect
     return np.zeros(codes.shape[1], bool), ambiguous

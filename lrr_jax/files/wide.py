@@ -66,13 +66,13 @@ class Table:
         return pd.DataFrame(columns, self.frame.index).set_axis(self.frame.columns, axis=1)
 
     def coded(self, typed: pd.DataFrame) -> np.ndarray:
-        """The other way round."""
+        """The numbers that stand for a `typed` frame."""
         words = {self.frame.columns.get_loc(name): x for name, x in self.categories.items()}
         return Coding(words, frozenset()).cells(typed)
 
 
 def load_table(path: FilePath, options: Options, kinds: Mapping[str, str] | None = None) -> Table:
-    """With `kinds`, even none, categories are read too; without, they count as labels."""
+    """Read a table. With `kinds`, even none, categories are values, and otherwise labels."""
     with naming(path):
         source = open_source(path, options)
         if isinstance(source, Entries | np.ndarray):
@@ -152,7 +152,7 @@ def _matrix_kinds(frame: pd.DataFrame, kinds: Mapping[str, str]) -> dict[str | i
 
 
 def _warn_of_blank_rows(source: Cells, layout: Layout) -> None:
-    """With no label to tell, a line of bare separators may be a row with nothing observed."""
+    """Warn of skipped lines of bare separators, which may be rows with nothing observed."""
     blank = np.setdiff1d(np.arange(layout.body[0], layout.body[-1]), layout.body).tolist()
     if blank and isinstance(source, Text):
         lines, mark = source.data.splitlines(), layout.grid.separator.strip(" ").encode()

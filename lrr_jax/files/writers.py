@@ -28,10 +28,8 @@ from .wide import Origin, Table
 
 _BINARY = (".xlsx", ".parquet", ".npy", ".npz", ".mtx")
 _SAMPLE = 10_000  # values that show how many decimals a column has
-_MIN_DIGITS, _EXTRA_DIGITS = (
-    3,
-    3,
-)  # after the first of the spread: always, and if the data have them
+_MIN_DIGITS = 3  # after the first digit of the spread
+_EXTRA_DIGITS = 3  # more, if the data have them
 _FIXED_POINT = 12  # decimal places to either side, beyond which an exponent is easier to read
 
 
@@ -42,7 +40,7 @@ def format_of(path: Path | None) -> str:
 
 
 def check_format(path: Path | None, *, matrix: bool) -> None:
-    """Fail before the work, not after it, if the result could not be written."""
+    """Fail before the work, and not after it, if the result could not be written."""
     kind = format_of(path)
     if kind in (".xls", ".ods", ".json", ".mat") or (kind in _BINARY[2:] and not matrix):
         raise ValueError(f"cannot write this as {kind}; use .csv, .tsv, .xlsx or .parquet")
@@ -188,7 +186,7 @@ def _new_cells(table: Table, filled: np.ndarray, *, typed: bool) -> dict[int, di
 
 
 def format_numbers(numbers: np.ndarray, like: np.ndarray) -> list[str]:
-    """As many decimals as the data has, within three to seven digits of its spread."""
+    """Spell fills with the data's own decimals, within three to seven digits of their spread."""
     known = like[~np.isnan(like)][:_SAMPLE]
     known = known if len(known) else numbers
     size = np.abs(known).max(initial=0)
@@ -279,7 +277,7 @@ def _with_numbers(old: pa.ChunkedArray, rows: np.ndarray, new: np.ndarray, name:
 
 
 def _with_current_types(new: pa.Table, old: pa.Table) -> pa.Table:
-    """pandas would cast a column back to the integers that its saved notes name."""
+    """Update pandas' notes, by which it would cast a filled column back to integers."""
     if not (notes := old.schema.pandas_metadata):
         return new
     changed = {a.name for a, b in zip(new.schema, old.schema, strict=True) if a.type != b.type}

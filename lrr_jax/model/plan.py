@@ -83,7 +83,10 @@ def _plan_table(dataset: Dataset, request: Request) -> Plan | None:
 
 
 def _refinements(table: Table, family: Family, request: Request) -> list[Learner]:
-    """Whoever asks for a rank or a method gets that low-rank fit, unless they ask for time too."""
+    """The learners that follow a table's low-rank fit.
+
+    Whoever asks for a rank or a method gets that low-rank fit, unless they ask for time too.
+    """
     is_free = request.options.rank is None and request.method == "variational"
     is_wide = table.shape[1] > _FEW_COLUMNS and not table.indicators
     best_blend = partial(learn_blend, may_be_low_rank=is_wide or not family.scaling.mixed)

@@ -20,7 +20,9 @@ SEPARATORS = {"\t": "tab", "::": "::", ";": "semicolon", "|": "bar", ",": "comma
 _QUOTED = rb'"[^"]*(?:""[^"]*)*"'
 _STAND_INS = b"\x1f\x1e\x1d\x1c\x01\x02\x03\x04"  # Arrow splits on one byte only
 # How much is looked at to find the separator: enough to get past a title, and quick on any file.
-SAMPLE_BYTES, _SAMPLE_LINES, _SAMPLE_CELLS = 1 << 22, 300, 50
+SAMPLE_BYTES = 1 << 22
+_SAMPLE_LINES = 300
+_SAMPLE_CELLS = 50
 _LAST_LINES = 20  # of the sample, which are data and no title; they break a tie
 _COUNTED_BYTES = 1 << 18  # at a time, to stay in the cache
 
@@ -115,7 +117,7 @@ def _check_line_lengths(data: bytes, first_line: int) -> None:
 
 
 def _check_cells(lines: int, width: int, size: int, wide: bool) -> None:
-    """Blank and short lines are padded, so a small file may stand for any number of cells."""
+    """Refuse a file that would be too large once its blank and short lines are padded."""
     check_columns(width)
     check_shape(lines, width, dense=wide or lines * width > size)
 

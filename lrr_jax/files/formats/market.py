@@ -33,7 +33,7 @@ def is_market(text: bytes) -> bool:
 
 
 def read_market(text: bytes) -> Entries:
-    """Labels count from 1, as the file's own indices do."""
+    """The file's entries, whose labels count from 1 as its own indices do."""
     text = text.removeprefix(BOM).replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     head = re.match(rb"\s*(.*)\n?(?:[ \t]*(?:%.*)?\n)*+(.*)\n?", text)
     assert head  # every part of the pattern may be empty
@@ -61,9 +61,9 @@ def read_market(text: bytes) -> Entries:
         raise ValueError(f"{declared}, but the file has {found:,}")
     if is_list:
         matrix = _parse(form, field, f"{rows} {cols} {count}", size_line, body)
-        return listed_entries(*_mirrored(matrix, symmetry), (rows, cols), first=1)
+        return listed_entries(*_mirror(matrix, symmetry), (rows, cols), first=1)
     values = _parse(form, field, f"{count} 1", size_line, body)[:, 0] if count else np.empty(0)
-    return dense_entries(_unfolded(values, (rows, cols), sign), first=1)
+    return dense_entries(_unfold(values, (rows, cols), sign), first=1)
 
 
 def _read_banner(line: str) -> tuple[str, str, str]:
@@ -81,7 +81,7 @@ def _read_banner(line: str) -> tuple[str, str, str]:
 
 
 def _check_lines(body: bytes, fields: list[str], first_line: int) -> None:
-    """SciPy stops at the first odd character, so it would read 1,5 or 1D+03 as 1."""
+    """Refuse a number such as 1,5 or 1D+03, which SciPy would read as 1."""
     line = r"[ \t]*({}[ \t]*)?".format(r"[ \t]+".join(fields))
     if not matches(pa.array([body], pa.large_binary()), f"({line}\n)*{line}")[0]:
         start = re.match(f"(?i:{line}\n)*+".encode(), body).end()  # type: ignore[union-attr]
@@ -108,7 +108,7 @@ def _parse(form: str, field: str, size: str, size_line: int, body: bytes) -> Any
         raise ValueError(f"an index is out of range ({error})") from None
 
 
-def _mirrored(matrix: Any, symmetry: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _mirror(matrix: Any, symmetry: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The stored entries, and then those that the symmetry implies."""
     rows, cols, values, sign = matrix.row, matrix.col, matrix.data, _SIGNS[symmetry]
     if not sign:
@@ -130,7 +130,7 @@ def _mirrored(matrix: Any, symmetry: str) -> tuple[np.ndarray, np.ndarray, np.nd
     return np.append(rows, cols[off]), np.append(cols, rows[off]), np.append(values, mirror)
 
 
-def _unfolded(values: np.ndarray, shape: tuple[int, int], sign: int) -> np.ndarray:
+def _unfold(values: np.ndarray, shape: tuple[int, int], sign: int) -> np.ndarray:
     """The matrix whose columns, or their parts in the lower triangle, are listed in turn."""
     if not sign:
         return values.reshape(shape, order="F")

@@ -143,7 +143,7 @@ def arrow_column(vector: np.ndarray) -> pa.Array:
 
 
 def _read_sparse(members: _Members) -> scipy.sparse.sparray:
-    """SciPy's compiled code trusts the structure, so all of it is checked first."""
+    """Read a sparse matrix, after checking the structure that SciPy's compiled code trusts."""
     if members.header("shape").shape != (2,):
         raise ValueError("the sparse array does not have two axes")
     rows, cols = shape = tuple(members.whole("shape", (2,)).tolist())

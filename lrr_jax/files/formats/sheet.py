@@ -177,7 +177,7 @@ class Sheet:
 
 
 def _formula_text(formula: Any) -> str:
-    """openpyxl gives the formula of an array, or of a data table, as an object."""
+    """The text of a formula. openpyxl gives that of an array or a data table as an object."""
     return formula if isinstance(formula, str) else getattr(formula, "text", None) or "="
 
 

@@ -134,7 +134,7 @@ def _with_lasting_escapes(data: bytes) -> BinaryIO:
 
 
 def _keep_digits(cell: Any) -> Any:
-    """openpyxl writes 16 digits of a number, and a float may need 17."""
+    """Make the cell save all 17 digits of its number, where openpyxl would write 16."""
     number = cell.value
     if isinstance(number, int | float) and cell.data_type == "n" and math.isfinite(number):
         cell.value = str(number).removesuffix(".0")
@@ -173,5 +173,5 @@ def write_workbook(frame: pd.DataFrame, file: BinaryIO, *, header: bool) -> None
 
 
 def _escape(text: str) -> str:
-    """With the format's spelling of what XML cannot hold, and of what looks like that spelling."""
+    """Escape what XML cannot hold, and what looks like an escape."""
     return re.sub(r"[\0-\x08\x0b-\x1f]|_(?=x[0-9A-Fa-f]{4})", lambda x: f"_x{ord(x[0]):04X}_", text)

@@ -13,7 +13,8 @@ from ...data.entries import Entries
 from ...data.limits import HUGE, check_bytes, check_shape
 
 # Merging hashes the known labels again, so new ones wait until they take this many times the bytes.
-_WAITING_RATIO, _MIN_WAITING = 4, 1 << 25
+_WAITING_RATIO = 4
+_MIN_WAITING = 1 << 25
 _CHECKED = 1 << 20  # values at a time
 _EXACT_SINGLES = 2**24  # float32 holds every whole number up to this
 
@@ -102,7 +103,7 @@ def release_memory() -> None:
 
 
 def _inexact(values: np.ndarray) -> np.ndarray:
-    """Those of the values that float32 rounds."""
+    """The values that float32 rounds."""
     with np.errstate(over="ignore"):
         return values[(values.astype(np.float32) != values) & ~np.isnan(values)]
 

@@ -26,7 +26,8 @@ from .passes import Pieces
 from .text_pieces import text_pieces
 
 # Up to these sizes a file is read whole, which then takes a few hundred megabytes.
-WHOLE_BYTES, WHOLE_ROWS = 1 << 25, 1 << 21
+WHOLE_BYTES = 1 << 25
+WHOLE_ROWS = 1 << 21
 _HEAD_BYTES = 4 * SAMPLE_BYTES  # since UTF-32 takes four bytes for one
 _BLOCK = 1 << 22
 

@@ -40,7 +40,7 @@ class _Survey:
 
 
 def parquet_pieces(parts: Sequence[Part], row_numbers: bool) -> Pieces:
-    """`row_numbers` is as for `split_arrow`."""
+    """The batches of all parts. `row_numbers` is as for `split_arrow`."""
     stored = sum(part.stored for part in parts)
     surveys, lines = [], 0
     for part in parts:

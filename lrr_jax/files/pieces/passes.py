@@ -26,7 +26,8 @@ from ..values import Vocabulary, as_values, read_markers, traits
 from . import excerpts
 from .gathering import Batch, Coded, Gathered
 
-_THREADS, _AHEAD = 2, 3  # pieces that are worked on, and that are held; each takes about 100 MB
+_THREADS = 2  # pieces that are worked on at once; each takes about 100 MB
+_AHEAD = 3  # pieces that are held
 _EXCERPTS = 16  # that are held before they are thinned to one
 _PASSES = 3  # the columns may change once, and then the decimal mark
 
@@ -79,7 +80,7 @@ def _first_records(pieces: Pieces, options: Options) -> Grid:
 def _find_plan(
     excerpt: Grid, options: Options, followed: _Plan | None, all_values: np.ndarray | None
 ) -> _Plan | None:
-    """None if the columns cannot be found. The caller's own reading warns and raises."""
+    """How to read each piece; None if the columns cannot be found, which the caller reports."""
     plan = None
     with warnings.catch_warnings(action="ignore"), suppress(ValueError):
         layout = find_layout(excerpt, options, wide=False)

@@ -153,17 +153,17 @@ class Estimate:
         slot[np.flatnonzero(old < last)] = old[old < last]
         slot[positions] = last + np.arange(count)
 
-        def inserted(array: Any, new: Any) -> Any:
+        def insert(array: Any, new: Any) -> Any:
             new = np.broadcast_to(new, (count, *array.shape[1:]))
             return np.concatenate([array[:last], new, array[last:]], dtype=array.dtype)
 
         side = side._replace(
-            mean=inserted(side.mean, mean), covariance=inserted(side.covariance, covariance)
+            mean=insert(side.mean, mean), covariance=insert(side.covariance, covariance)
         )
         if axis == COLS:
-            noise = inserted(self.noise, self.noise[-1])
+            noise = insert(self.noise, self.noise[-1])
             return dataclasses.replace(self, cols=side, col_slots=slot, noise=noise)
-        levels = None if self.row_noise is None else inserted(self.row_noise, 1)
+        levels = None if self.row_noise is None else insert(self.row_noise, 1)
         return dataclasses.replace(self, rows=side, row_slots=slot, row_noise=levels)
 
     def supported_rank(self, counts: tuple[np.ndarray, np.ndarray], noise: np.ndarray) -> int:

@@ -41,7 +41,7 @@ class Family(ABC):
 
     @property
     def scaling(self) -> Scaling:
-        """From the latent scale to the one on which factors and biases are reported."""
+        """The map from the latent scale to that on which factors and biases are reported."""
         return UNSCALED
 
     @property

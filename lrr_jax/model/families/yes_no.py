@@ -50,7 +50,7 @@ class YesNo(Family):
         return np.array([self.no, self.yes])
 
     def encode(self, entries: Entries, dtype: type) -> np.ndarray:
-        """Yes is +1 and no is -1."""
+        """Code yes as +1 and no as -1."""
         middle, half = np.asarray((self.no + self.yes) / 2), np.asarray((self.yes - self.no) / 2)
         return Scaling(middle, half).standardise(entries, dtype)
 

@@ -26,7 +26,7 @@ _LONE_DEVIATION = 5
 
 
 def learn_ranges(table: Table, _family: Family, base: LowRank, _options: Options) -> "ByColumn":
-    """The user's bounds come before a column's own range, and so does an exact fit."""
+    """Give each column its range: the user's bounds, or else its own unless the fit is exact."""
     ranges = np.empty((2, len(table.columns)))
     for j, column in enumerate(table.columns):
         low, high = map(float, bounds_at(table.bounds, np.array(j)))

@@ -41,7 +41,7 @@ class Predictor(ABC):
 
     @abstractmethod
     def draws(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        """Whole matrices without end, which differ as much as the gaps are uncertain."""
+        """Draw whole matrices without end, which differ as much as the gaps are uncertain."""
 
     def guesses(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         """The one value to predict for each cell: its mean, or the likelier of two answers."""
@@ -79,7 +79,7 @@ class Predictor(ABC):
         """Whether anything is known of each row, or each column; and last, of an unseen one."""
 
     def with_features(self, axis: int, features: pd.DataFrame) -> "Predictor":
-        """With more rows or columns, of which only features are known."""
+        """The predictor with more rows or columns, of which only features are known."""
         raise no_features(axis)
 
     def _whole(self, rows: np.ndarray) -> Sequence[np.ndarray]:

@@ -33,7 +33,7 @@ _SLACK = 3  # the tolerance over what noise, or else rounding, leaves known of a
 
 
 def learn_by_svrg(dataset: Dataset, family: Family, _base: None, options: Options) -> LowRank:
-    """Variational Bayes finds the rank, the biases and the noise, and SVRG the components."""
+    """Fit the rank, the biases and the noise by variational Bayes, and the components by SVRG."""
     found = _refit_components(solve_low_rank(dataset, family, options), family, options.sweeps)
     return LowRank(**fields_of(found, dataset, family, options, method="svrg"))
 

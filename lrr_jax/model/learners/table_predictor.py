@@ -21,7 +21,7 @@ class TablePredictor(Refinement):
     @property
     @abstractmethod
     def predictions(self) -> Predictions:
-        """For every row, and for a last one that stands for all unseen rows."""
+        """The predictions for every row, and for a last one that stands for all unseen rows."""
 
     @abstractmethod
     def given(self, new_rows: Table) -> "TablePredictor": ...
@@ -32,7 +32,7 @@ class TablePredictor(Refinement):
         return self.base.columns
 
     def out_of_sample(self, rows: np.ndarray, cells: np.ndarray) -> Predictions:
-        """For fitted `rows` as if they were new, and as if only these `cells` were observed."""
+        """Predict fitted `rows` as if they were new, and only these `cells` were observed."""
         return self.base.out_of_sample(rows, cells)
 
     def without_predictions(self) -> Self:

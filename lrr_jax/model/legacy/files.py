@@ -30,7 +30,7 @@ _FEATURE_ARRAYS = "intercept", "weights", "covariance"
 
 
 def read_old_state(header: dict[str, Any], archive: Archive) -> dict[str, Any]:
-    """Version 1 lacks every key and member that is optional here."""
+    """The fields of the model. Version 1 lacks every key and member that is optional here."""
     array = archive.array
     labels = [restore_labels(header[f"{side}_labels"], archive) for side in _SIDES]
     entries = Entries(array("rows"), array("cols"), array("values"), *labels)

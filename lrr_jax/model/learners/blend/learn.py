@@ -15,7 +15,10 @@ _AS_GOOD = 1.02  # the low-rank fit stands alone up to this error, in units of t
 def learn_blend(
     table: Table, family: Family, base: ByColumn, options: Options, *, may_be_low_rank: bool
 ) -> Predictor:
-    """If the table `may_be_low_rank`, the blend predicts only if it beats its low-rank member."""
+    """Cross-validate a blend, and fill the gaps with it.
+
+    If the table `may_be_low_rank`, the blend predicts only if it beats its low-rank member.
+    """
     if base.base.estimate.is_exact:
         return base
     validation = cross_validate(table, not family.scaling.mixed, options.sweeps)
@@ -29,5 +32,5 @@ def learn_blend(
 def learn_blend_draws(
     _table: Table, _family: Family, base: ByColumn, options: Options
 ) -> Predictor:
-    """For a low-rank fit that the user asked for. Nothing is fitted until a table is drawn."""
+    """Let draws come from a blend, which is not fitted until the first of them."""
     return base if base.base.estimate.is_exact else BlendDraws(base, options.sweeps, None)

@@ -46,7 +46,7 @@ class ClickSweeps:
         )
 
     def run(self, start: Factors, settings: Settings, options: SweepOptions) -> ALSState:
-        """In units in which a click weighs about 1, so that the tolerance means what it does."""
+        """Sweep to the end, in units in which a click weighs about 1, as the tolerance assumes."""
         layout, sizes = self.layout, self.layout.sizes
         strengths = pad(settings.strengths(layout.entries.values), sizes.length)
         background, penalty = np.array([1, settings.penalty], _REAL) / _REAL(settings.confidence)

@@ -31,7 +31,7 @@ _MIN_GAIN_IF_CRAMPED = 0.01
 
 
 def learn_with_features(dataset: Dataset, family: Family, _base: None, options: Options) -> LowRank:
-    """Features are the user's, and those that any ratings have: who rated what, and how much."""
+    """Fit a matrix with the user's features, and with those of any ratings: who rated what."""
     layout, warm = prepare_fit(dataset, family, options)
     if start := layer_of(options.start, WithFeatures):
         return _fit_with_priors(dataset, family, layout, warm, start.priors.switches, options)

@@ -32,7 +32,7 @@ class WithFeatures(LowRank):
             raise ValueError("its features do not fit its factors")
 
     def with_features(self, axis: int, features: pd.DataFrame) -> Self:
-        """Labels that the model lacks come last. One that has entries keeps what they showed."""
+        """Add new labels after the others. One that has entries keeps what they showed."""
         mapping, dataset = self._feature_map(axis), self.dataset
         labels = (dataset.row_labels, dataset.col_labels)[axis]
         positions = locate(features.index, labels, ("row", "column")[axis])

@@ -74,7 +74,7 @@ class LowRank(Predictor):
         return replace(self, dataset=new_rows, estimate=self._place(new_rows))
 
     def draws(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        """From a draw of each row's vector, each column's, and the noise."""
+        """Draw each row's vector, each column's, and the noise."""
         fit, sides = self.estimate, (self.estimate.rows, self.estimate.cols)
         noise = fit.cell_noise(np.arange(self.dataset.shape[0])[:, None], self.cols)
         while True:
@@ -97,7 +97,7 @@ class LowRank(Predictor):
         return self.row_guesses(rows) if self.family.is_linear else self.grid(rows).mean
 
     def best(self, rows: np.ndarray, seen: Seen, is_open: np.ndarray, k: int) -> Best:
-        """A linear family is ranked by a kernel, and before the bounds can tie two cells."""
+        """Rank a linear family by a kernel, and before the bounds can tie two cells."""
         if not self.family.is_linear:
             return super().best(rows, seen, is_open, k)
         fit, (centre, spread) = self.estimate, self.family.scaling.at(self.cols)

@@ -90,7 +90,7 @@ def _jumps(before: np.ndarray, after: np.ndarray) -> bool:
 
 
 def _shift_of_phase(rows: np.ndarray, clock: np.ndarray, seasons: Seasons) -> float:
-    """By how many steps the rows clearly fit the seasons better; 0 if they hold no whole period."""
+    """The shift in steps at which the rows clearly fit the seasons best; 0 if none does."""
     count, seen = len(seasons.profile), ~np.isnan(rows)
     if count == 1 or seen.any(1).sum() < seasons.period:
         return 0.0

@@ -25,7 +25,7 @@ def learn_time(
     order: Order,
     is_forced: bool,
 ) -> Predictor:
-    """Unless it `is_forced`, time is used only if held-out cells show a gain."""
+    """Add dynamic factor models, if time is forced or held-out cells show a gain."""
     if not is_forced and _is_determined(table, low_rank_of(base)):
         return base
     sizes = table.magnitudes
@@ -50,7 +50,10 @@ def learn_time(
 
 
 def _required_gain(standard_error: float, is_likely: bool) -> float:
-    """Few cells are held out of a small table, so time that looks likely gets their uncertainty."""
+    """The least gain for which time is used.
+
+    Few cells are held out of a small table, so time that looks likely gets their uncertainty.
+    """
     return _MIN_GAIN - standard_error if is_likely else max(_MIN_GAIN, _MIN_Z * standard_error)
 
 
