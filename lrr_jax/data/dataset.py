@@ -12,7 +12,7 @@ from pandas.api import types
 
 from ..kernels.best_columns import Seen
 from .bounds import Bounds, bounds_at
-from .convert import has_labels, in_order, to_entries
+from .convert import as_floats, has_labels, in_order, to_entries
 from .entries import Entries
 from .features import Frames
 from .filling import fill_frame, round_within, with_floats
@@ -115,9 +115,14 @@ class Dataset:
         return pd.Series(self.column.kind_name, self.col_labels, name="kind")
 
     @property
-    def is_rankable(self) -> np.ndarray:
-        """Whether each column has a mean, by which `top_k` can rank it."""
+    def is_used(self) -> np.ndarray:
+        """Whether each column is fitted, and not kept as it is."""
         return np.ones(self.shape[1], bool)
+
+    @property
+    def has_mean(self) -> np.ndarray:
+        """Whether each column's values are numbers, and not words or the codes of a category."""
+        return self.is_used
 
     @property
     def has_indicators(self) -> bool:
@@ -126,18 +131,17 @@ class Dataset:
 
     @property
     def needs_table(self) -> bool:
-        """Whether a kind is declared for some column, other than by its holding booleans."""
-        frame = self.form.frame
-        return any(
-            kind != "yes/no" or frame is None or not _is_boolean(frame.iloc[:, j])
-            for j, kind in self.declared.items()
+        """Whether a kind is declared for some column, unless all of them are booleans."""
+        is_yes_no = (
+            self.declared.get(j) == "yes/no" and self._is_boolean(j) for j in range(self.shape[1])
         )
+        return bool(self.declared) and not all(is_yes_no)
 
     def levels(self, col: int) -> tuple[np.ndarray, pd.Index]:
         """The codes of the values that a discrete column takes, and the user's names for them."""
         if not len(codes := self.column.codes):
             raise ValueError("the model's columns are numbers, which have no levels")
-        return codes, pd.Index(codes)
+        return codes, pd.Index(codes.astype(bool) if self._is_boolean(col) else codes)
 
     def yes_no_codes(self, col: int) -> np.ndarray:
         """The one or two codes of a yes/no column among columns of other kinds."""
@@ -176,15 +180,15 @@ class Dataset:
             labels[axis] = labels[axis].append(new).set_names(labels[axis].names)
         entries = Entries(old.rows, old.cols, old.values, labels[0], labels[1], grow(old.counts))
         elsewhere = self.elsewhere and grow(self.elsewhere)
-        return replace(self, entries=entries, elsewhere=elsewhere, features=(None, None))
+        form = replace(self.form, frame=None) if len(new) else self.form  # which lacks their types
+        return replace(self, entries=entries, form=form, elsewhere=elsewhere, features=(None, None))
 
     def with_rows(self, new_rows: Any) -> Self:
         """Other rows, in any form that `fit` takes, with the same columns."""
         labelled, frame = has_labels(new_rows), as_frame(new_rows)
         entries = align_columns(to_entries(new_rows), self.col_labels, labelled, self.extent[1])
         if frame is not None and self._restores_types(frame):
-            frame = frame.reindex(columns=self.col_labels).copy()
-            return self._with_entries(entries, Form(labelled=True, frame=frame))
+            return self._with_entries(entries, Form(labelled=True, frame=self._fillable(frame)))
         return self._with_entries(entries, Form(labelled=labelled))
 
     def decode(self, values: np.ndarray, cols: np.ndarray) -> np.ndarray:
@@ -200,7 +204,7 @@ class Dataset:
         values[self.entries.rows, self.entries.cols] = self.entries.values
         if (frame := self.form.frame) is None:
             return self._label(values)
-        frame = with_floats(frame, values, self.is_rankable) if means else frame
+        frame = with_floats(frame, values, self.has_mean) if means else frame
 
         def in_own_type(j: int, given: pd.Series, fills: np.ndarray) -> np.ndarray:
             if holds_booleans(given):
@@ -210,7 +214,7 @@ class Dataset:
             fills = nearest(fills, self.column.codes) if len(self.column.codes) else fills
             return round_within(fills, *bounds_at(bounds, np.array(j)))
 
-        return fill_frame(frame, values, self.is_rankable, in_own_type)
+        return fill_frame(frame, values, self.has_mean, in_own_type)
 
     def fill_with_draw(self, values: np.ndarray, bounds: Bounds | None) -> Any:
         """The same for a draw, which stands for an observation."""
@@ -228,6 +232,21 @@ class Dataset:
         is_wanted = self.form.frame is not None or has_nullable_types
         return is_wanted and self.form.extent is None and not is_plain(new)
 
+    def _fillable(self, new: pd.DataFrame) -> pd.DataFrame:
+        """New rows with all columns, each of a type that can hold its predictions."""
+        frame = new.reindex(columns=self.col_labels).copy()
+        for j, (_, column) in enumerate(frame.items()):
+            is_empty, is_number = not column.count(), column.dtype.kind in "iuf"
+            if is_empty and self._is_boolean(j):
+                frame.isetitem(j, pd.array([None] * len(frame), "boolean"))
+            elif is_categorical(column) or (is_empty and not is_number):
+                frame.isetitem(j, as_floats(column.astype(object), "a column"))
+        return frame
+
+    def _is_boolean(self, col: int) -> bool:
+        column = None if self.form.frame is None else self.form.frame.iloc[:, col]
+        return column is not None and holds_booleans(column) and not is_categorical(column)
+
     def _with_entries(self, entries: Entries, form: Form, **fields: Any) -> Self:
         """New rows in place of these, whose counts by column are remembered."""
         height, extent = entries.shape[0], self.form.extent
@@ -240,10 +259,6 @@ class Dataset:
             features=(None, None),
             **fields,
         )
-
-
-def _is_boolean(column: pd.Series) -> bool:
-    return holds_booleans(column) and not is_categorical(column)
 
 
 def _compact(entries: Entries) -> np.ndarray:

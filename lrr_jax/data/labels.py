@@ -53,7 +53,7 @@ def _examples(index: pd.Index) -> dict[str, Any]:
 def _check_kind(unknown: pd.Index, fitted: pd.Index, side: str) -> None:
     have = _examples(fitted)
     for kind, label in _examples(unknown).items():
-        if kind not in have:
+        if have and kind not in have:
             other, example = next(iter(have.items()))
             warn(
                 f"the {side} label {label!r} ({type(label).__name__}) is {kind}, but each fitted "

@@ -116,11 +116,10 @@ class Table(Dataset):
 
     @property
     def is_used(self) -> np.ndarray:
-        """Whether each column is fitted, and not kept as it is."""
         return np.array([x.kind_name != KEPT for x in self.columns])
 
     @property
-    def is_rankable(self) -> np.ndarray:
+    def has_mean(self) -> np.ndarray:
         has_mean = np.array([x.kind_name not in (KEPT, "category") for x in self.columns])
         has_mean[list(self.form.coding.words)] = False
         return has_mean
@@ -244,9 +243,9 @@ class Table(Dataset):
         return values
 
     def check_predictable(self, cols: np.ndarray, with_deviation: bool) -> None:
-        if kept := self.form.coding.kept.intersection(np.unique(cols).tolist()):
+        if len(kept := np.intersect1d(np.flatnonzero(~self.is_used), cols)):
             raise ValueError(
-                f"column {self.names[min(kept)]!r} was kept as it is, and has no predictions; "
+                f"column {self.names[kept[0]]!r} was kept as it is, and has no predictions; "
                 "name its kind in `kinds` to fit it"
             )
         if with_deviation and (words := self._word_columns(cols)):
@@ -256,7 +255,7 @@ class Table(Dataset):
             )
 
     def fill(self, values: np.ndarray, bounds: Bounds | None, *, means: bool) -> Any:
-        frame, has_mean = self.form.frame, self.is_rankable
+        frame, has_mean = self.form.frame, self.has_mean
         if means and frame is not None:
             frame = with_floats(frame, self.cells, has_mean)
         is_whole = _are(frame, types.is_integer_dtype, self.shape[1])
@@ -288,9 +287,8 @@ class Table(Dataset):
             elif is_whole[j]:
                 values[:, j] = round_within(values[:, j], *bounds_at(bounds, np.array(j)))
         if frame is None:
-            return self._label(
-                np.where(np.isnan(self.cells), values, self.cells).astype(self.cells.dtype)
-            )
+            gaps = np.isnan(self.cells) & self.is_used
+            return self._label(np.where(gaps, values, self.cells).astype(self.cells.dtype))
 
         def as_levels(j: int, _given: pd.Series, fills: np.ndarray) -> np.ndarray:
             if not is_level[j]:
@@ -306,7 +304,7 @@ class Table(Dataset):
     def _holds_labels(self) -> np.ndarray:
         """Whether each column's values are words, booleans or a category's codes."""
         booleans = _are(self.training.form.frame, holds_booleans, self.shape[1])
-        return booleans | (~self.is_rankable & self.is_used)
+        return booleans | (~self.has_mean & self.is_used)
 
     def _word_columns(self, cols: np.ndarray) -> list[int]:
         return sorted(set(self.form.coding.words).intersection(np.unique(cols).tolist()))

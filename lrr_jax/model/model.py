@@ -433,7 +433,8 @@ class Model:
     def _best(self, rows: np.ndarray, is_open: np.ndarray, k: int) -> Best:
         """The best open columns that these rows have not observed."""
         k, dataset = min(positive_integer("k", k), self.shape[1]), self._dataset
-        return self._predictor.best(rows, dataset.seen(rows), is_open & dataset.is_rankable, k)
+        has_score = dataset.is_used if self.binary else dataset.has_mean
+        return self._predictor.best(rows, dataset.seen(rows), is_open & has_score, k)
 
 
 def load(path: str | os.PathLike[str]) -> Model:

@@ -117,3 +117,12 @@ def test_a_run_from_cached_programs_says_nothing_more(given, tmp_path, monkeypat
     assert any((tmp_path / "cache").iterdir())
     assert first.stderr.startswith(b"read t.csv")
     assert second.stderr == first.stderr
+
+
+def test_a_third_answer_makes_a_category_and_a_typo_does_not(run):
+    answers = np.resize(["Yes", "No", "Yes", "Not sure", "", "No"], len(TABLE))
+    TABLE.assign(smoker=answers).to_csv("t.csv")
+    run("complete t.csv -o f.csv -q")
+    assert set(as_text("f.csv").smoker) == {"Yes", "No", "Not sure"}
+    TABLE.assign(smoker=["Yse", *answers[1:]]).replace("Not sure", "No").to_csv("t.csv")
+    assert "'Yse' is neither yes nor no" in run("complete t.csv -o f.csv", 1).err

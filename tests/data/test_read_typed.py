@@ -244,6 +244,7 @@ def test_a_parquet_index_and_totals_survive_filling(path, tmp_path):
         (r' r="\w+"', ""),
         ("</sheetData>", '<row r="1048576"><c r="XFD1048576" s="0"/></row></sheetData>'),
         ("<v>4</v>", "<f>2+2</f><v>4</v>"),
+        ("<v>4</v>", '<f t="shared" ref="B3:B4" si="0">SUM(B2:#REF!)</f><v>4</v>'),
     ],
 )
 def test_cells_are_placed_by_their_own_addresses(path, edit):

@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
-from routes import ROUTES, STORED, asked, gappy, people, stars
-from tables import draw, sensors, survey
+from routes import ROUTES, STORED, asked, films, gappy, people, stars, votes
+from tables import draw, sensors, survey, triples
 
 import lrr_jax as lrr
 from lrr_jax.model.learners.blend import predictor
+from lrr_jax.model.learners.predictions import Moments
+from lrr_jax.model.learners.temporal.predictor import _within_reach
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 RELEASE = FIXTURES / "0.2.0"
@@ -140,3 +142,58 @@ def test_a_file_of_version_3_that_contradicts_itself_is_refused(old, new, messag
             bad.writestr(name, good.read(name).replace(old.encode(), new.encode()))
     with pytest.raises(ValueError, match=message):
         lrr.load(tmp_path / "bad")
+
+
+def test_a_kept_column_of_floats_stays_as_it_is():
+    table = pd.DataFrame(draw()[0]).add_prefix("c").assign(id=1000.0 + np.arange(100))
+    model = lrr.fit(table, 4, kinds={"c0": "kept"})
+    for filled in model.complete(), model.sample(1)[0]:
+        assert_frame_equal(filled[["c0", "id"]], table[["c0", "id"]])
+    assert model.transform(table.drop(columns="id")).id.isna().all()
+    with pytest.raises(ValueError, match="'id' was kept"):
+        model.predict(0, "id")
+
+
+def test_answers_are_ranked_and_named_in_any_type():
+    words = votes()
+    booleans = words.map({"no": False, "yes": True}.get).astype("boolean")
+    first, second = lrr.fit(words), lrr.fit(booleans)
+    assert len(first.top_k(range(3), 2)) == 6
+    assert_frame_equal(first.top_k(range(3), 2), second.top_k(range(3), 2))
+    assert second.probabilities(0, "bill1")[True].item() == first.predict_proba(0, "bill1")
+    filled = second.transform(pd.DataFrame([{"bill0": True, "bill1": None}]))
+    assert {type(x) for x in filled.astype(object).iloc[0]} == {bool}
+
+
+def test_bounds_tie_no_two_cells_of_a_table():
+    ratings = np.clip(np.round(3.8 + draw(share=0.8)[0][:, :20]), 1, 5)
+    model = lrr.fit(ratings, 3)
+    (u, v), (by_row, by_column) = model.factors, model.biases
+    unbounded = (u @ v.T).add(by_row, axis=0) + by_column
+    best = model.top_k(range(100), 20)
+    ties = best[best.score == 5].groupby("row").column.apply(list)
+    assert ties.map(len).max() > 1
+    assert all(unbounded.loc[row, cols].is_monotonic_decreasing for row, cols in ties.items())
+
+
+@pytest.mark.parametrize("dtype", ["null[pyarrow]", "string", "category", "boolean", "Float64"])
+def test_an_empty_column_of_any_type_is_filled_with_numbers(dtype):
+    table = pd.DataFrame(draw()[0])
+    model, new = lrr.fit(table, 4), table[:3].copy()
+    new[0] = pd.Series([None] * 3, dtype=dtype)
+    expected = model.transform(new.drop(columns=0))
+    assert_frame_equal(model.transform(new).astype(float), expected, check_column_type=False)
+
+
+def test_typed_rows_that_were_folded_in_take_new_columns(tmp_path):
+    model = lrr.fit(triples(stars(0.2)), col_features=films())
+    folded = model.fold_in(pd.DataFrame(stars(0.2)[:7]).astype("Int64"))
+    folded.with_features(col_features=films(70)[64:]).save(tmp_path / "model")
+    assert lrr.load(tmp_path / "model").complete().shape == (7, 70)
+
+
+def test_a_jump_in_other_columns_throws_no_fill_far_out():
+    low, high, base = 0.0, 2.0, Moments(np.array([[1.0], [1.0], [9.0]]), np.ones((3, 1)))
+    found = Moments(np.array([[2.5], [40.0], [9.5]]), np.full((3, 1), 100.0))
+    mean, variance = _within_reach(found, base, low, high)
+    assert (mean.ravel().tolist(), variance.ravel().tolist()) == ([2.5, 3, 9.5], [100, 5, 100])

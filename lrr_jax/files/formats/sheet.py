@@ -1,9 +1,10 @@
 """The cells that one sheet of a workbook stores, as a grid.
 
-openpyxl streams the cells. In that mode it leaves out the merges, so those come from the XML.
+openpyxl streams the cells and their saved results. It then leaves out the merges and the formulas,
+so those are looked up in the XML.
 """
 
-import itertools
+import html
 import re
 import warnings
 from array import array
@@ -28,7 +29,10 @@ MAX_COLUMNS = 2**14
 _UNSAVED = "a formula with no saved result (open the workbook in a spreadsheet, and save it)"
 _ERROR = "an error in the spreadsheet"
 _DISORDER = "the workbook is damaged (its cells are stored out of order, or twice)"
-_FORMULA = rb"<(\w+:)?f[ />]"
+# A cell's attributes, its formula, and its result. Any tag may have a prefix.
+_FORMULA = (
+    rb"<(?:\w+:)?c\b([^>]*)>\s*<(?:\w+:)?f\b[^>]*?(?:/>|>([^<]*)<[^>]*>)(?:\s*<[^/>]*>([^<]*))?"
+)
 _FILLED_CELL = rb"([^>]</(\w+:)?v>|</(\w+:)?is>)\s*</(\w+:)?c>"
 _RANGE = rb"""<(?:\w+:)?%s\s[^>]*?\bref=["']([^"']+)"""
 
@@ -55,20 +59,15 @@ class _Column:
 
 
 class Sheet:
-    def __init__(
-        self, results: Any, formulas: Callable[[], Any], xml: Callable[[], bytes], is_stale: bool
-    ) -> None:
-        """openpyxl shows a sheet's saved `results` or its `formulas`, but not both at once.
-
-        A workbook `is_stale` if it asks to be calculated when it is opened.
-        """
-        self.results, self.formulas, self.xml, self.is_stale = results, formulas, xml, is_stale
+    def __init__(self, results: Any, xml: Callable[[], bytes], is_stale: bool) -> None:
+        """A workbook `is_stale` if it asks to be calculated when it is opened."""
+        self.results, self.xml, self.is_stale = results, xml, is_stale
         self.is_visible = results.sheet_state == "visible"
         self.unescape = cache(_unescape)  # so that a shared string stays one object
 
     def has_table(self) -> bool:
         """A cover sheet with a few lines of text has no row of two cells."""
-        return any(sum(x.value is not None for x in row) > 1 for row in self._rows(self.results))
+        return any(sum(x.value not in (None, "") for x in row) > 1 for row in self._rows())
 
     def spanned(self) -> int:
         """How many cells lie under merges and links."""
@@ -77,7 +76,7 @@ class Sheet:
 
     def addresses(self) -> Iterator[tuple[int, int]]:
         """The row and the column, from 1, of each cell that has a value."""
-        rows = self._rows(self.results)
+        rows = self._rows()
         return ((x.row, x.column) for row in rows for x in row if x.value is not None)
 
     def grid(self) -> Grid:
@@ -127,28 +126,26 @@ class Sheet:
 
     def _cells(self, xml: bytes) -> Iterator[Cell]:
         """The cells with content; one that has only a style does not make the table larger."""
-        rows, count = self._rows(self.results), 0
-        formulas = self._rows(self.formulas()) if re.search(_FORMULA, xml) else itertools.repeat(())
-        for results, written in zip(rows, formulas, strict=False):
-            texts = {x.column: _formula_text(x.value) for x in written if x.data_type == "f"}
-            for x in results:
+        formulas, count = _formulas(xml), 0
+        for row in self._rows():
+            for x in row:
                 count += x.value is not None
-                if x.value not in (None, "") or getattr(x, "column", None) in texts:
-                    yield self._cell(x, texts.get(x.column, ""))
+                formula = formulas.get(getattr(x, "coordinate", ""), "") if formulas else ""
+                if formula or x.value not in (None, ""):
+                    yield self._cell(x, formula)
         # openpyxl passes over a cell that is stored twice or out of order, as no spreadsheet does.
         if count < sum(1 for _ in re.finditer(_FILLED_CELL, xml)):
             raise ValueError(_DISORDER)
 
-    @staticmethod
-    def _rows(sheet: Any) -> Iterator[tuple[Any, ...]]:
-        sheet.reset_dimensions()  # which the sheet may declare wrongly
-        rows = sheet.iter_rows()
+    def _rows(self) -> Iterator[tuple[Any, ...]]:
+        self.results.reset_dimensions()  # which the sheet may declare wrongly
+        rows = self.results.iter_rows()
         for number in range(1, MAX_ROWS + 2):
             try:
                 with warnings.catch_warnings(action="ignore"):  # about extensions
                     row = next(rows, None)
             except (AttributeError, LookupError, OverflowError, TypeError, ValueError) as error:
-                where = f"sheet {sheet.title!r}, near row {number}"
+                where = f"sheet {self.results.title!r}, near row {number}"
                 raise ValueError(f"the workbook is damaged ({where}: {error})") from None
             if row is None:
                 return
@@ -158,7 +155,7 @@ class Sheet:
     def _cell(self, cell: Any, formula: str) -> Cell:
         value, number = cell.value, np.nan
         if type(value) in (int, float):
-            number, text = float(value), _number_text(value, cell.number_format)
+            number, text = float(value), _number_text(value, cell)
         elif isinstance(value, str):
             text = self.unescape(value) if "_" in value else value
         elif isinstance(value, datetime) and value.time() == time():
@@ -176,15 +173,22 @@ class Sheet:
         )
 
 
-def _formula_text(formula: Any) -> str:
-    """The text of a formula. openpyxl gives that of an array or a data table as an object."""
-    return formula if isinstance(formula, str) else getattr(formula, "text", None) or "="
+def _formulas(xml: bytes) -> dict[str, str]:
+    """The text of each formula, by its cell's address."""
+    found = {}
+    for attributes, formula, result in re.findall(_FORMULA, xml):
+        if address := re.search(rb"\br=.(\w+)", attributes):
+            found[address[1].decode()] = "=" + html.unescape(formula.decode(errors="replace"))
+        elif not result and b"str" not in attributes:
+            raise ValueError(f"the sheet has {_UNSAVED}")
+    return found
 
 
-def _number_text(number: float, style: str) -> str:
+def _number_text(number: float, cell: Any) -> str:
     """A whole number has no point, and keeps the zeros of a format such as 00000."""
     if isinstance(number, float) and not (number.is_integer() and abs(number) < EXACT_INTEGERS):
         return str(number)
+    style = cell.number_format
     return str(int(number)).zfill(0 if style.strip("0") else len(style))
 
 

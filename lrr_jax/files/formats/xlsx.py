@@ -68,12 +68,10 @@ class Workbook:
         if not book.worksheets:
             raise ValueError("the workbook has no sheet of cells")
         is_stale = bool(re.search(rb"fullCalcOnLoad=.(1|true)", settings))
-
-        def sheet(name: str) -> Sheet:
-            xml = partial(archive.read, parts[name])
-            return Sheet(book[name], lambda: self._load(read_only=True)[name], xml, is_stale)
-
-        return {x.title: sheet(x.title) for x in book.worksheets}
+        return {
+            x.title: Sheet(x, partial(archive.read, parts[x.title]), is_stale)
+            for x in book.worksheets
+        }
 
     def _load(self, **options: bool) -> Any:
         with _reading():

@@ -12,6 +12,7 @@ from ...data.bounds import Bounds, bounds_at
 from ...data.form import Form
 from ...data.kinds import Column, varies
 from ...data.table import Table
+from ...kernels.best_columns import Best, Seen, best_in_blocks
 from ...solvers.variational.gaussians import ROWS
 from ..families.family import Family, Prediction
 from ..families.yes_no import YesNo
@@ -23,6 +24,7 @@ from .table_predictor import TablePredictor
 
 # With one value x, x +- 8 |x| holds nine in ten of the others if the column is centred on zero.
 _LONE_DEVIATION = 5
+_TIE_BREAK = 1e-9  # of what was cut off a mean: too little to reorder those that differ
 
 
 def learn_ranges(table: Table, _family: Family, base: LowRank, _options: Options) -> "ByColumn":
@@ -76,6 +78,13 @@ class ByColumn(TablePredictor):
     def out_of_sample(self, rows: np.ndarray, cells: np.ndarray) -> Predictions:
         new_rows = self.dataset.with_cells(cells, pd.RangeIndex(len(cells)), Form(labelled=False))
         return self.given(new_rows).predictions.of_rows(slice(-1))
+
+    def best(self, rows: np.ndarray, seen: Seen, is_open: np.ndarray, k: int) -> Best:
+        """Rank by the means. Of those that a range has made equal, the highest comes first."""
+        means = self.predictions.mean[rows]
+        order = means + _TIE_BREAK * (self.unfinished(rows).mean - means)
+        cols, ranks = best_in_blocks([(slice(None), order)], seen, is_open, k)
+        return Best(cols, np.where(ranks > -np.inf, np.take_along_axis(means, cols, 1), ranks))
 
     def is_known(self, axis: int) -> np.ndarray:
         table = self.dataset if axis == ROWS else self.dataset.training

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from ....data.table import Table
+from ....kernels.best_columns import Best, Seen
 from ...engine.sweeping import SweepOptions
 from ...records import record
 from ..by_column import ByColumn
@@ -18,10 +19,9 @@ from .ensemble import RowEnsemble
 from .validation import Validation, cross_validate
 
 
-@record("blend draws")
 @dataclass(frozen=True, eq=False)
-class BlendDraws(TablePredictor):
-    """The low-rank part predicts. Draws come from the blend, whose errors were measured."""
+class _DrawsFromBlend(TablePredictor):
+    """Draws borrow the held-out errors of the blend's cross-validation."""
 
     base: ByColumn
     options: SweepOptions
@@ -30,20 +30,8 @@ class BlendDraws(TablePredictor):
 
     @cached_property
     def validation(self) -> Validation:
-        is_unit_shared = not self.family.scaling.mixed
-        return self.known_validation or cross_validate(
-            self.dataset.training, is_unit_shared, self.options
-        )
-
-    @property
-    def predictions(self) -> Predictions:
-        return self.base.predictions
-
-    def without_predictions(self) -> Self:
-        return replace(self, base=self.base.without_predictions())
-
-    def given(self, new_rows: Table) -> Self:
-        return replace(self, base=self.base.given(new_rows))
+        table, is_unit_shared = self.dataset.training, not self.family.scaling.mixed
+        return self.known_validation or cross_validate(table, is_unit_shared, self.options)
 
     def draws(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
         while True:
@@ -51,9 +39,28 @@ class BlendDraws(TablePredictor):
             yield np.where(np.isnan(cells), self.predictions.mean[:-1], cells)
 
 
+@record("blend draws")
+@dataclass(frozen=True, eq=False)
+class BlendDraws(_DrawsFromBlend):
+    """The low-rank part predicts, and only the draws come from the blend."""
+
+    @property
+    def predictions(self) -> Predictions:
+        return self.base.predictions
+
+    def given(self, new_rows: Table) -> Self:
+        return replace(self, base=self.base.given(new_rows))
+
+    def without_predictions(self) -> Self:
+        return replace(self, base=self.base.without_predictions())
+
+    def best(self, rows: np.ndarray, seen: Seen, is_open: np.ndarray, k: int) -> Best:
+        return self.base.best(rows, seen, is_open, k)
+
+
 @record("blend")
 @dataclass(frozen=True, eq=False)
-class Blend(BlendDraws):
+class Blend(_DrawsFromBlend):
     """The ensemble fills the gaps, and the low-rank part predicts the observed cells."""
 
     ensemble: RowEnsemble

@@ -53,7 +53,7 @@ class Temporal(TablePredictor):
         past = Past(fitted.dataset, fitted.timeline, self.ensemble)
         if np.array_equal(new_rows.cells, past.table.cells, equal_nan=True):
             return replace(fitted, base=base, source=fitted)
-        if (place := place_in_time(past, new_rows)) is None:
+        if not new_rows.shape[0] or (place := place_in_time(past, new_rows)) is None:
             return base
         (context, timeline), height = place, new_rows.shape[0]
         own = slice(len(context), None)
