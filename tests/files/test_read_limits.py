@@ -156,6 +156,8 @@ CASES = {
     ),
     "model member": (lambda: declaring(model({"range": [0, 6, 1]}), 2**31), "larger than the file"),
 }
+if int(pa.__version__.partition(".")[0]) < 19:  # it cannot build such views
+    del CASES["model views"]
 
 
 @pytest.mark.slow

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from ...data.limits import check_bytes, check_columns, check_shape
+from ...data.limits import byte_limit, check_bytes, check_columns, check_shape
 from ..extras import require
 from ..grid import Grid
 from ..typed import unpacked_size
@@ -20,6 +21,7 @@ _DASK_INDEX = "__null_dask_index__"  # what Dask calls an index with no name
 # The least that a value of each physical type takes in memory. Text is measured as it is read.
 _VALUE_BYTES = {"BOOLEAN": 1, "INT32": 4, "FLOAT": 4, "BYTE_ARRAY": 0}
 _OTHER_BYTES = 8
+_OFFSET_BYTES = 4  # what a text takes besides its content
 _CODED_ROWS = 1 << 20  # that are measured at a time, as codes into a dictionary
 _PLAIN_ROWS = 1 << 10  # and as text
 
@@ -54,18 +56,24 @@ def check_size(footer: Any, open_file: Callable[..., Any], stored: int) -> float
     """Refuse a file that unpacks to more than `byte_limit(stored)`, and give its rough size.
 
     The footer's sizes are of encoded data, in which a run or a repeated word counts once. So a
-    number counts by its type, and text by a running count. Nothing asks for a column's own
-    metadata, as PyArrow aborts the process if those are damaged.
+    number counts by its type, and text by a running count, if it could be too large. Nothing asks
+    for a column's own metadata, as PyArrow aborts the process if those are damaged.
     """
     groups = [footer.row_group(k) for k in range(footer.num_row_groups)]
     check_rows(footer, sum(abs(group.num_rows) for group in groups))
-    check_bytes(sum(abs(group.total_byte_size) for group in groups), stored)
+    check_bytes(encoded := sum(abs(group.total_byte_size) for group in groups), stored)
     columns = list(footer.schema)
     size: float = footer.num_rows * sum(map(_value_bytes, columns))
     check_bytes(size, stored)
     texts = [j for j, x in enumerate(columns) if x.physical_type == "BYTE_ARRAY"]
     coded, plain = open_file(read_dictionary=texts).reader, open_file().reader
-    for group, j in itertools.product(range(len(groups)), texts):
+    chunks = list(itertools.product(range(len(groups)), texts))
+    at_most = (
+        size + encoded + sum(groups[k].num_rows * _longest_word(coded, k, j) for k, j in chunks)
+    )
+    if at_most <= byte_limit(stored):  # which spares an ordinary file the count
+        return at_most
+    for group, j in chunks:
         try:
             size = _add_text(size, coded.iter_batches(_CODED_ROWS, [group], [j]), stored)
         except OSError:  # Arrow gives no dictionary for the delta encodings
@@ -77,6 +85,15 @@ def _value_bytes(column: Any) -> int:
     if column.physical_type == "FIXED_LEN_BYTE_ARRAY":
         return int(column.length)
     return _VALUE_BYTES.get(column.physical_type, _OTHER_BYTES)
+
+
+def _longest_word(coded: Any, group: int, column: int) -> float:
+    """The bytes of the longest word that a column may repeat; infinite if that cannot be told."""
+    try:  # the first rows come with the whole dictionary
+        words = next(coded.iter_batches(_PLAIN_ROWS, [group], [column])).column(0).dictionary
+        return _OFFSET_BYTES + (pc.max(pc.binary_length(words)).as_py() or np.inf)
+    except (AttributeError, OSError, StopIteration, pa.ArrowException):  # lists, or no dictionary
+        return np.inf
 
 
 def _add_text(size: float, batches: Iterable[pa.RecordBatch], stored: int) -> float:

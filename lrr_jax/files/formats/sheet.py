@@ -33,7 +33,7 @@ _DISORDER = "the workbook is damaged (its cells are stored out of order, or twic
 _FORMULA = (
     rb"<(?:\w+:)?c\b([^>]*)>\s*<(?:\w+:)?f\b[^>]*?(?:/>|>([^<]*)<[^>]*>)(?:\s*<[^/>]*>([^<]*))?"
 )
-_FILLED_CELL = rb"([^>]</(\w+:)?v>|</(\w+:)?is>)\s*</(\w+:)?c>"
+_FILLED_CELL = rb"</(?:(?<!></)(?:\w+:)?v|(?:\w+:)?is)>\s*</(?:\w+:)?c>"
 _RANGE = rb"""<(?:\w+:)?%s\s[^>]*?\bref=["']([^"']+)"""
 
 
@@ -126,7 +126,7 @@ class Sheet:
 
     def _cells(self, xml: bytes) -> Iterator[Cell]:
         """The cells with content; one that has only a style does not make the table larger."""
-        formulas, count = _formulas(xml), 0
+        formulas, count = _formulas(xml) if re.search(rb"[<:]f[ />]", xml) else {}, 0
         for row in self._rows():
             for x in row:
                 count += x.value is not None
