@@ -24,7 +24,7 @@ _ZONE = (
 _DAY_OR_MONTH_FIRST = r"(\S+:\S+ )?\d\d?[-/.]\d\d?[-/.].*"
 _MIN_READ = 0.5  # the share of the rows that must have a time
 _SAMPLE = 20  # values that show what a column of text holds
-_ABOUT_PER_STEP = 0.25  # months differ in length by less than this share
+_ABOUT_A_STEP = 0.25  # months differ in length by less than this share
 
 
 class Source(NamedTuple):
@@ -105,7 +105,7 @@ def usual_step(instants: np.ndarray) -> float | None:
 
 
 def _are_usual(steps: np.ndarray) -> np.ndarray:
-    return np.abs(steps / np.quantile(steps, 0.5, method="lower") - 1) < _ABOUT_PER_STEP
+    return np.abs(steps / np.quantile(steps, 0.5, method="lower") - 1) < _ABOUT_A_STEP
 
 
 def _irregularity(instants: np.ndarray) -> tuple[int, float, float]:

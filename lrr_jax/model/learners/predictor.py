@@ -51,8 +51,9 @@ class Predictor(ABC):
     def completed(self, *, means: bool) -> np.ndarray:
         """A new array with the guess, or the mean, of every cell."""
         values = np.empty(self.dataset.shape, self.dataset.entries.values.dtype)
+        every_row = np.arange(len(values))
         for part in row_blocks(*values.shape):
-            rows = np.arange(len(values))[part]
+            rows = every_row[part]
             values[part] = self.row_means(rows) if means else self.row_guesses(rows)
         return values
 

@@ -25,7 +25,7 @@ _TRIAL_SWEEPS = 3
 _STRIDES = np.log([3.0, 1.6])  # in the confidence, and in the penalty
 _ROUNDS = 4
 _CAUTION = 3  # standard errors of a slope that make for a whole stride
-_WORTH_PER_ROUND = 3  # standard errors of the gain from a whole stride
+_WORTH_A_ROUND = 3  # standard errors of the gain from a whole stride
 
 
 class _Trial(NamedTuple):
@@ -105,4 +105,4 @@ def _vertex(low: np.ndarray, middle: np.ndarray, high: np.ndarray) -> float:
 
 def _is_far_better(scores: np.ndarray, usual: np.ndarray) -> bool:
     gains = scores - usual
-    return bool(gains.sum() > _WORTH_PER_ROUND * np.linalg.norm(gains))
+    return bool(gains.sum() > _WORTH_A_ROUND * np.linalg.norm(gains))

@@ -161,7 +161,7 @@ def _new_columns(own: _Regressors, side: Side) -> tuple[np.ndarray, FeatureMap |
     """The mean of an unknown column, and how its features would move that.
 
     A column with no entries may be obscure, or a hit that has only just come out. So its count and
-    its pattern are not take_rows as zero, but are predicted from the features of the other columns.
+    its pattern are not taken as zero, but are predicted from the features of the other columns.
     """
     prior: Any = side.prior
     x, y = own.matrix[:, _OWN:], own.matrix[:, :_OWN] @ prior.weights[:_OWN]
