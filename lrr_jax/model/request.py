@@ -17,7 +17,6 @@ from ..data.form import Form, read_columns, read_numbers
 from ..data.frames import lone_series_as_frame
 from ..kernels.fork import refuse_if_forked
 from ..problems.checks import check_rank, one_of, positive, positive_integer
-from ..solvers.variational.inference import MAX_SWEEPS, TOLERANCE
 from .engine.processes import Processes
 from .engine.sweeping import SweepOptions, check_seed
 from .learners.predictor import Options
@@ -42,21 +41,21 @@ class Request:
     def checked(
         cls,
         *,
-        rank: int | None = None,
-        seed: int = 0,
-        method: str = "variational",
-        binary: bool | None = None,
-        units: str = "auto",
-        bounds: Any = None,
-        kinds: Any = None,
-        ordered: bool | None = None,
-        implicit: bool = False,
-        features: tuple[Any, Any] = (None, None),
-        mesh: Mesh | None = None,
-        start: Model | None = None,
-        max_sweeps: int = MAX_SWEEPS,
-        tolerance: float = TOLERANCE,
-        progress: bool | None = None,
+        rank: int | None,
+        seed: int,
+        method: str,
+        binary: bool | None,
+        units: str,
+        bounds: Any,
+        kinds: Any,
+        ordered: bool | None,
+        implicit: bool,
+        features: tuple[Any, Any],
+        mesh: Mesh | None,
+        start: Model | None,
+        max_sweeps: int,
+        tolerance: float,
+        progress: bool | None,
     ) -> Self:
         refuse_if_forked()
         processes = Processes.of(mesh)

@@ -1,5 +1,6 @@
 """Routing, which is tested on `plan` alone and compiles nothing."""
 
+import inspect
 from unittest import mock
 
 import numpy as np
@@ -10,11 +11,14 @@ import scipy.sparse
 from routes import clicks, films, gappy, stars, votes, wide_series
 from tables import answers, draw, sensors, survey, triples
 
+from lrr_jax import fit
 from lrr_jax.model.plan import plan
 from lrr_jax.model.request import Request, as_dataset
 
 MATRIX, TABLE = ["with_features"], ["low_rank", "ranges"]
 SERIES = gappy(sensors(200))
+DEFAULTS = {k: x.default for k, x in inspect.signature(fit).parameters.items() if k != "data"}
+DEFAULTS["features"] = DEFAULTS.pop("row_features"), DEFAULTS.pop("col_features")
 
 
 @pytest.fixture(autouse=True)
@@ -24,7 +28,7 @@ def nothing_is_compiled():
 
 
 def route(data, **options):
-    request = Request.checked(**options)
+    request = Request.checked(**DEFAULTS | options)
     dataset, family, learners = plan(as_dataset(data, request), request)
     names = [getattr(x, "func", x).__name__.removeprefix("learn_") for x in learners]
     return type(dataset).__name__, type(family).__name__, names
