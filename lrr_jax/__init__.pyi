@@ -3,6 +3,7 @@ from . import methods as methods
 from .analysis.metrics import distance as distance
 from .analysis.metrics import mean_squared_error as mean_squared_error
 from .analysis.metrics import relative_error as relative_error
+from .analysis.standard_errors import standard_errors as standard_errors
 from .analysis.theory import completion_rate as completion_rate
 from .analysis.theory import gradient_norm as gradient_norm
 from .analysis.theory import link_constants as link_constants

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact
 
 from ..kernels.precision import full_precision
 from .arithmetic import conj, dagger, real, square
@@ -14,6 +14,7 @@ from .decompositions import qr, safe_sqrt, svd
 
 THIN = 4  # up to this rank, XLA's matrix product wastes most of each vector
 _ROWS_AT_A_TIME = 256
+_VANISHED = {"float32": 1e-4, "float64": 1e-6}  # of the largest component
 
 
 class Factors(NamedTuple):
@@ -102,6 +103,16 @@ def spectrum(factors: Factors) -> Spectrum:
     (left, upper_u), (right, upper_v) = (qr(x) for x in factors)
     a, values, b = svd(upper_u @ dagger(upper_v))
     return Spectrum(left @ a, values, right @ b)
+
+
+def present(sizes: Float[Array, " rank"]) -> Bool[Array, " rank"]:
+    """Which components of these sizes have not vanished. Their number is the rank found."""
+    return sizes > _VANISHED[sizes.dtype.name] * sizes.max()
+
+
+def masked(factors: Factors, columns: Bool[Array, " rank"]) -> Factors:
+    """With zeros in place of the other columns."""
+    return Factors(*(jnp.where(columns[None], x, 0) for x in factors))
 
 
 def balanced(factors: Factors) -> Factors:

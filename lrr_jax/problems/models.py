@@ -102,8 +102,8 @@ def completion_of(
     check_lengths(rows=i, cols=j, values=y)
     shape, dtype = check_shape(shape), working_dtype(y)
     weights, valid = checked_weights(weights, y, dtype)
-    i, rows_valid = _indices("rows", i, shape[0], weights)
-    j, cols_valid = _indices("cols", j, shape[1], weights)
+    i, rows_valid = checked_indices("rows", i, shape[0], weights)
+    j, cols_valid = checked_indices("cols", j, shape[1], weights)
     valid &= rows_valid & cols_valid
     operator = Sampling(i, j, shape)
     return assembled(operator, y, weights, dtype, loss, valid, is_complex=dtype.kind == "c")
@@ -149,7 +149,7 @@ def _mean_square(rows: jax.Array, weights: Any, dtype: np.dtype) -> jax.Array:
     return squares.mean(where=None if weights is None else weights > 0)
 
 
-def _indices(name: str, index: Any, size: int, weights: Any) -> tuple[jax.Array, Any]:
+def checked_indices(name: str, index: Any, size: int, weights: Any) -> tuple[jax.Array, Any]:
     if index.dtype.kind not in "iu":
         raise ValueError(f"{name} must be integers, not {index.dtype}")
     last = min(size - 1, jnp.iinfo(index.dtype).max)

@@ -146,6 +146,11 @@ class Problem:
         """The weights, with zero for the observations that are not `kept`."""
         return jnp.where(kept.reshape(-1, *[1] * (self.weights.ndim - 1)), self.weights, 0)
 
+    def without(self, left_out: Bool[Array, "n ..."]) -> "Problem":
+        """With no weight on these values, and at the same scale."""
+        weights, values = (jnp.where(left_out, 0, x) for x in (self.weights, self.values))
+        return dataclasses.replace(self, weights=weights, values=values)
+
     def reweighted(self, weights: Array) -> "Problem":
         scale = self.operator.volume / self.total(weights.sum())
         return dataclasses.replace(self, weights=weights, scale=scale)
@@ -185,6 +190,10 @@ class Problem:
     def slopes(self, predictions: Array) -> Array:
         """The derivative of L_N in each prediction."""
         return self._weigh(self.loss_slopes(predictions))
+
+    def second_derivatives(self, predictions: Array) -> Array:
+        """Those of L_N, which may be zero or negative."""
+        return self._weigh(self._second_derivatives(predictions))
 
     def curvatures(self, predictions: Array) -> Array:
         """The second derivative; where a loss is flat or concave, the secant to the value."""

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool
 
 from ..problems.arithmetic import dagger, ratio, real, square
-from ..problems.factors import Factors, mixed, spectrum
+from ..problems.factors import Factors, mixed, present, spectrum
 from ..problems.problem import Problem
 from .result import FITTED, default_tolerance
 from .unseen import unseen_part
@@ -20,7 +20,6 @@ _RUNAWAY = 0.5  # the share of X's norm that, if unseen, means that the factors 
 _NOISE_FITS = 20
 _HIDDEN = 0.2  # the same for one component among others of norm 1, which makes a fit ambiguous
 _INVOLVED = 0.1  # of the largest: a row with this much of an unseen part's energy is named
-_VANISHED = {"float32": 1e-4, "float64": 1e-6}  # of the largest singular value
 
 
 def fitted(problem: Problem, predictions: Array) -> Bool[Array, ""]:
@@ -82,7 +81,7 @@ def examine(problem: Problem, factors: Factors, misfit: Misfit) -> Findings:
     matrix = spectrum(factors)
     size = jnp.linalg.norm(matrix.values)
     dtype = problem.real_dtype
-    kept = (matrix.values > _VANISHED[dtype.name] * matrix.values[0]).astype(dtype)
+    kept = present(matrix.values).astype(dtype)
     noise = _NOISE_FITS * misfit.variance * sum(d**0.5 for d in problem.shape) ** 2
     searches = (
         jnp.stack([ratio(matrix.values, size), kept]),
@@ -94,6 +93,18 @@ def examine(problem: Problem, factors: Factors, misfit: Misfit) -> Findings:
     energies = (square(x).sum(1) for x in parts)
     rows, cols = (hidden & (energy > _INVOLVED * energy.max()) for energy in energies)
     return Findings(away | misfit.separated, kept.sum().astype(jnp.int32), rows, cols)
+
+
+def noise_of(problem: Problem, variance: Array, rank: Array) -> Array:
+    """The noise's deviation, given that a fit of this rank has taken up a part of it."""
+    factor = inflation(problem, rank)
+    return jnp.sqrt(jnp.where(factor < jnp.inf, variance, 1) * factor)
+
+
+def inflation(problem: Problem, rank: Array) -> Array:
+    """N / (N - p) for p unknowns, which is infinite if they leave no degree of freedom."""
+    left = problem.count - problem.unknowns(rank.astype(problem.real_dtype))
+    return jnp.where(left > 0, problem.count / jnp.maximum(left, 1), jnp.inf)
 
 
 def _separated(problem: Problem, predictions: Array) -> Bool[Array, ""]:

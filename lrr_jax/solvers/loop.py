@@ -14,12 +14,13 @@ from ..problems.checks import described, owned, positive_integer
 from ..problems.losses import as_pytree
 from ..problems.problem import Problem
 from .branching import either, in_any_trial, recomputed
-from .diagnosis import Findings, Misfit, examine, misfit_of
+from .diagnosis import Findings, Misfit, examine, misfit_of, noise_of
 from .method import Method, S, State
 from .options import Metric, Stopping, checked_stopping
 from .result import History, Result, Status
 from .stages import descending, reporting
 from .stopping import Idleness, is_sound, status_of
+from .tangents import is_determined
 
 T = TypeVar("T")
 
@@ -46,6 +47,7 @@ class Run(NamedTuple, Generic[S]):
     residual: Array
     history: History
     fitted: Array
+    variance: Array
     findings: Findings
 
 
@@ -168,6 +170,7 @@ def judged(problem: Problem, constrained: ArrayLike, begun_at: Array, end: Endin
         residual=end.residual,
         history=end.history,
         fitted=(status == int(Status.CONVERGED)) & end.misfit.fitted,
+        variance=end.misfit.variance,
         findings=findings,
     )
 
@@ -178,9 +181,10 @@ def report(problem: Problem, run: Run[S], spare: int = 0) -> Result:
     They must be enough for a rank that is higher by `spare`.
     """
     found, state = run.findings, run.state
-    ranks = found.rank + spare, state.iterate.factors.u.shape[1] + spare
-    counted = lax.stop_gradient(problem).support(*ranks)
+    problem, factors = lax.stop_gradient((problem, state.iterate.factors))
+    counted = problem.support(found.rank + spare, factors.u.shape[1] + spare)
     rows, cols = counted.short_rows | found.hidden_rows, counted.short_cols | found.hidden_cols
+    may_be_exact = run.fitted & counted.enough & ~jnp.concatenate([rows, cols]).any()
     return Result(
         problem.tied(state.factors),
         run.status,
@@ -189,7 +193,9 @@ def report(problem: Problem, run: Run[S], spare: int = 0) -> Result:
         run.residual,
         run.history,
         ridge=state.iterate.ridge * state.units.ridge,
-        exact=run.fitted & counted.enough & ~jnp.concatenate([rows, cols]).any(),
+        rank=found.rank,
+        noise=noise_of(problem, run.variance, found.rank) * state.units.factor**2,
+        exact=is_determined(problem, factors, may_be_exact),
         unsupported_rows=rows,
         unsupported_cols=cols,
     )

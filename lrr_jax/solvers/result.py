@@ -55,7 +55,10 @@ class _Members(NamedTuple):
     history: History
 
 
-_ATTRIBUTES = ("ridge", "exact", "unsupported_rows", "unsupported_cols", "outliers")
+_ATTRIBUTES = (
+    *("ridge", "rank", "noise", "exact"),
+    *("unsupported_rows", "unsupported_cols", "outliers"),
+)
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -66,8 +69,10 @@ class Result(_Members):
 
     Attributes:
         ridge: the ridge that was given, or else the one chosen for each column of the factors.
+        rank: the rank that was found, which leaves out components that have vanished.
+        noise: the estimated standard deviation of the noise in a value of average weight.
         exact: whether the matrix is recovered: the run converged, every observation with a weight
-            is fitted, and there are enough of them, in all and in each row and column.
+            is fitted, and no other matrix of this rank nearby fits them too.
         unsupported_rows: true where the observations cannot determine that row of a matrix of the
             rank found.
         unsupported_cols: the same for the columns.
@@ -75,6 +80,8 @@ class Result(_Members):
     """
 
     ridge: Float[Array, "*rank"]
+    rank: Int[Array, ""]
+    noise: Float[Array, ""]
     exact: Bool[Array, ""]
     unsupported_rows: Bool[Array, " d1"]
     unsupported_cols: Bool[Array, " d2"]
@@ -89,8 +96,7 @@ class Result(_Members):
     def __getattr__(self, name: str) -> Any:
         """The attributes of a result that was built, or stored, from its six members alone."""
         if name == "exact":
-            small = self.residual <= FITTED * default_tolerance(self.residual.dtype)
-            return small & (self.status == int(Status.CONVERGED))
+            return _fits(self)
         if name in _ATTRIBUTES:
             return None
         raise AttributeError(f"a Result has no attribute {name!r}")
@@ -121,6 +127,11 @@ def default_tolerance(dtype: jnp.dtype) -> float:
     return 1e-10 if jnp.finfo(dtype).bits == 64 else 3e-7
 
 
+def _fits(result: Result) -> Bool[Array, ""]:
+    small = result.residual <= FITTED * default_tolerance(result.residual.dtype)
+    return small & (result.status == int(Status.CONVERGED))
+
+
 def status_names(status: Any) -> str:
     """The name of a status, or how often each one occurs among trials."""
     try:
@@ -134,7 +145,10 @@ def status_names(status: Any) -> str:
 
 
 def _summary(result: Any) -> str:
-    (*trials, d1, rank), d2 = result.factors.u.shape, result.factors.v.shape[-2]
+    (*trials, d1, columns), d2 = result.factors.u.shape, result.factors.v.shape[-2]
+    rank = str(columns) if result.rank is None else _span(result.rank)
+    rank += "" if rank == str(columns) else f" of {columns}"
+    noise = "" if result.noise is None else f", noise {_span(result.noise)}"
     if trials:
         exact = f"{np.sum(result.exact)} of {result.status.size} trials exact"
     else:
@@ -143,8 +157,10 @@ def _summary(result: Any) -> str:
         f"Result: {status_names(result.status)}; {exact}",
         f"  factors of a {d1} x {d2} matrix at rank {rank}, in {result.factors.u.dtype}",
         f"  passes {_span(result.passes)}, iterations {_span(result.iterations)},"
-        f" residual {_span(result.residual)}",
+        f" residual {_span(result.residual)}{noise}",
     ]
+    if not trials and _fits(result) and not result.exact:
+        lines.append("  the observations are fitted, but may leave a part of the matrix free")
     if np.any(result.ridge):
         listed = not trials and result.ridge.size <= _SHOWN
         ridges = map(_span, result.ridge.ravel() if listed else [result.ridge])

@@ -10,7 +10,7 @@ from ...problems.arithmetic import dot, ratio, square
 from ...problems.factors import Factors, column_sizes, inner
 from ...problems.problem import Problem
 from ..branching import select, when
-from .linear_system import block_inverse, conjugate_gradients, row_blocks, solve_rows
+from ..linear_system import block_inverse, conjugate_gradients, row_blocks, solve_rows
 
 _MAX_PRODUCTS = 400  # in one solve by conjugate gradients
 _SHORTEST = 2.0**-12  # share of a step, below which backtracking gives up
@@ -77,13 +77,13 @@ def damped_step(
         return product + Factors(diagonals.u[None] * x.u, diagonals.v[None] * x.v)
 
     descent = -(loss_gradient + ridge[None] * factors)
-    move, products = conjugate_gradients(times, precondition, descent, accuracy, _MAX_PRODUCTS)
+    solved = conjugate_gradients(times, precondition, descent, accuracy, _MAX_PRODUCTS)
 
     def trial(length: Array, x: Factors, y: Array) -> _Trial:
         return _Trial(length, x, y, problem.value(y) + inner(x, ridge[None] * x) / 2)
 
     def halved(last: _Trial) -> _Trial:
-        x = problem.tied(factors + last.length / 2 * move)
+        x = problem.tied(factors + last.length / 2 * solved.solution)
         moved = x, problem.operator.measure(x)
         if not problem.psd:
             moved = when(damping > 0, lambda pair: resolved(problem, *pair, ridge), moved)
@@ -113,7 +113,7 @@ def damped_step(
         stationarity,
         gain=ratio(decrease, problem.norm(slopes) ** 2 / (2 * curvatures.mean())),
         damping=jnp.where(failed, raised, damping / _FALL),
-        passes=_SETUP_PASSES + products + (1 - jnp.log2(last.length)) * trial_passes,
+        passes=_SETUP_PASSES + solved.products + (1 - jnp.log2(last.length)) * trial_passes,
     )
 
 

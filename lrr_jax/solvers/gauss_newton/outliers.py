@@ -93,11 +93,6 @@ def find_outliers(
     return (missed | absurd) & (problem.weights > 0), last.state.passes
 
 
-def without(problem: Problem, outliers: Bool[Array, "n ..."]) -> Problem:
-    weights, values = (jnp.where(outliers, 0, x) for x in (problem.weights, problem.values))
-    return dataclasses.replace(problem, weights=weights, values=values)
-
-
 def mostly_set_aside(problem: Problem, outliers: Bool[Array, "n ..."]) -> tuple[Array, Array]:
     """The rows and the columns that have lost more values than `problem` keeps."""
     lost, kept = (x.astype(problem.real_dtype) for x in (outliers, problem.weights > 0))

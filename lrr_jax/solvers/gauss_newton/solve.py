@@ -27,7 +27,7 @@ from ..result import Result
 from ..stages import compiled, set_up
 from ..units import normalised
 from .attempt import checked_rank
-from .outliers import find_outliers, without
+from .outliers import find_outliers
 from .restarts import Search, SearchOptions, first_tally
 
 _MAX_PASSES = 400_000
@@ -198,7 +198,7 @@ def _screened(
     key: PRNGKeyArray, problem: Problem, options: SearchOptions
 ) -> tuple[Problem, Array, Array]:
     outliers, passes = find_outliers(key, problem, options.rank)
-    return without(problem, outliers), outliers, passes
+    return problem.without(outliers), outliers, passes
 
 
 @set_up

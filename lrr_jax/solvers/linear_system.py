@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
-from ... import kernels
-from ...problems.arithmetic import as_complex, as_real, ratio
-from ...problems.factors import Factors, inner
-from ...problems.problem import Problem
+from .. import kernels
+from ..problems.arithmetic import as_complex, as_real, ratio
+from ..problems.factors import Factors, inner
+from ..problems.problem import Problem
 
 Operation = Callable[[Factors], Factors]
 
@@ -26,10 +27,10 @@ def row_blocks(problem: Problem, curvatures: Array, factors: Factors) -> Factors
     v and with i v, so its block is the sum of two real ones.
     """
     if not problem.is_complex:
-        return problem.operator.row_grams(curvatures, factors)
+        return problem.total(problem.operator.row_grams(curvatures, factors))
     real, imaginary = (Factors(*map(as_real, x)) for x in (factors, 1j * factors))
     row_grams = problem.operator.row_grams
-    return row_grams(curvatures, real) + row_grams(curvatures, imaginary)
+    return problem.total(row_grams(curvatures, real) + row_grams(curvatures, imaginary))
 
 
 def solve_rows(
@@ -59,7 +60,9 @@ def block_inverse(blocks: Factors, diagonals: Factors, like: Factors) -> Operati
     return lambda x: Factors(for_u(x.u), for_v(x.v))
 
 
-class _Iteration(NamedTuple):
+class Iteration(NamedTuple):
+    """One of conjugate gradients."""
+
     solution: Factors
     residual: Factors
     direction: Factors
@@ -67,12 +70,20 @@ class _Iteration(NamedTuple):
     products: Array
 
 
-def conjugate_gradients(
-    times: Operation, precondition: Operation, rhs: Factors, tolerance: Array, limit: int
-) -> tuple[Factors, Array]:
-    """An approximate solution, and the number of products that it took."""
+GoesOn = Callable[[Iteration], ArrayLike]
 
-    def step(old: _Iteration) -> _Iteration:
+
+def conjugate_gradients(
+    times: Operation,
+    precondition: Operation,
+    rhs: Factors,
+    tolerance: ArrayLike,
+    limit: ArrayLike,
+    goes_on: GoesOn = lambda _: True,
+) -> Iteration:
+    """Until the residual has shrunk by `tolerance`, or a direction has no positive curvature."""
+
+    def step(old: Iteration) -> Iteration:
         product = times(old.direction)
         curvature = inner(old.direction, product)
         length = jnp.where(curvature > 0, old.size / curvature, 0)
@@ -81,13 +92,12 @@ def conjugate_gradients(
         size = jnp.where(curvature > 0, inner(residual, preconditioned), 0)
         direction = preconditioned + ratio(size, old.size) * old.direction
         solution = old.solution + length * old.direction
-        return _Iteration(solution, residual, direction, size, old.products + 1)
+        return Iteration(solution, residual, direction, size, old.products + 1)
 
-    def unfinished(state: _Iteration) -> Array:
-        return (state.size > tolerance**2 * size) & (state.products < limit)
+    def unfinished(state: Iteration) -> Array:
+        return (state.size > tolerance**2 * size) & (state.products < limit) & goes_on(state)
 
     direction = precondition(rhs)
     size = inner(rhs, direction)
-    first = _Iteration(0 * rhs, rhs, direction, size, jnp.zeros_like(size))
-    last = lax.while_loop(unfinished, step, first)
-    return last.solution, last.products
+    first = Iteration(0 * rhs, rhs, direction, size, jnp.zeros_like(size))
+    return lax.while_loop(unfinished, step, first)
