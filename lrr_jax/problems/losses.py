@@ -96,6 +96,11 @@ def is_smooth(loss: Any) -> bool:
     return loss.func in (squared, sign_loss, _huber, poisson_loss)
 
 
+def is_regular(loss: Any) -> bool:
+    """Whether a Newton step from a prediction of zero is known to be a fair start."""
+    return without_units(loss).func in (squared, sign_loss, _huber)
+
+
 def in_units(loss: Loss, unit: Array, prediction: Array, value: Array) -> Array:
     """The same loss, of a prediction that was divided by `unit`.
 
@@ -107,6 +112,10 @@ def in_units(loss: Loss, unit: Array, prediction: Array, value: Array) -> Array:
 
 def unit_of(loss: Any) -> ArrayLike:
     return loss.args[1] if loss.func is in_units else 1
+
+
+def without_units(loss: Any) -> Any:
+    return loss.args[0] if loss.func is in_units else loss
 
 
 def sign_loss(link: Link, prediction: Array, sign: Array) -> Array:
