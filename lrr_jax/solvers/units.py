@@ -16,6 +16,7 @@ from jaxtyping import Array
 from ..problems import losses
 from ..problems.factors import Factors
 from ..problems.problem import Problem
+from ..problems.working_values import for_starting, surveyed
 
 # Coarse, so that the paper's problems, whose curvature lies within 1/8 and 8, keep its regulariser.
 _CURVATURE_STEP = 64.0
@@ -43,13 +44,15 @@ class Units(NamedTuple):
 
 def normalised(problem: Problem) -> tuple[Problem, Units]:
     """The problem in its own units, and those."""
+    problem = surveyed(problem)
     units = units_of(problem)
     return in_units(problem, units), units
 
 
 def units_of(problem: Problem) -> Units:
-    """From a Newton step from zero."""
-    fixed, zeros = jax.lax.stop_gradient(problem), jnp.zeros_like(problem.values)
+    """From a Newton step from zero, which for a lopsided loss leads to its working values."""
+    fixed = for_starting(jax.lax.stop_gradient(problem))
+    zeros = jnp.zeros_like(problem.values)
     stiffness = fixed.stiffness(fixed.curvatures(zeros))
     slope = fixed.total(jnp.sum(abs(fixed.slopes(zeros)) / fixed.operator.volume))
     entry = slope * jnp.sqrt(fixed.operator.gain).astype(problem.real_dtype) / stiffness

@@ -18,6 +18,7 @@ from ...problems.decompositions import safe_sqrt
 from ...problems.factors import Factors
 from ...problems.interface import Dense
 from ...problems.problem import Problem, check_problem
+from ...problems.working_values import for_starting
 from ..branching import select
 from ..method import static
 from ..sharding import on_mesh
@@ -133,7 +134,8 @@ def initialize(
         step_size: tau, with which this is the printed algorithm. By default the first step is a
             Newton step along the spectral estimate, a later one that does not lower the loss is
             undone and halved, and components that do not stand clear of the discarded ones are
-            held small.
+            held small. A lopsided loss, such as the Poisson one, is then replaced by least squares
+            on each observation's own best prediction.
         iterations: T, the number of steps from X = 0.
         mesh: spreads the observations over these devices.
 
@@ -159,7 +161,10 @@ def checked_options(
 
 
 def bind(rank: int, problem: Problem, step_size: ArrayLike | None) -> Initialization:
-    return Initialization(*normalised(problem), step_size, rank)
+    problem, units = normalised(problem)
+    if step_size is None:
+        problem = for_starting(problem)
+    return Initialization(problem, units, step_size, rank)
 
 
 @partial(brief, static_argnums=(0, 1))

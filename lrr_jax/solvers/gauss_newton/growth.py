@@ -21,7 +21,7 @@ def new_component(
     heaviest row, so rows and columns are first weighed down by their own energy.
     """
     slopes = problem.slopes(predictions)
-    gradient = problem.adjoint(ratio(slopes, problem.norm(slopes)))
+    gradient = problem.adjoint(ratio(slopes, problem.slope_norm(slopes)))
     energies = problem.line_sums(square(slopes))
     row_weight, col_weight = (lax.rsqrt(ratio(x, x.mean()) + _ADDED_ENERGY) for x in energies)
     u, v = (_unit(x) for x in factors)

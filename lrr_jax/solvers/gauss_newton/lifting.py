@@ -17,6 +17,7 @@ from ...kernels.compiling import quick_key
 from ...problems.arithmetic import ratio, square
 from ...problems.factors import Factors, balanced
 from ...problems.problem import Problem
+from ...problems.working_values import for_starting
 from .damped_step import damped_step
 
 Reweighting = Callable[[Array], Problem]  # the problem to take a step on, from these predictions
@@ -44,7 +45,8 @@ def lifted_start(
     key: PRNGKeyArray, problem: Problem, rank: int, reweighted: Reweighting | None
 ) -> tuple[Factors, Array]:
     """The start, and the passes that it took."""
-    problem_at = reweighted or (lambda _: problem)
+    starting = for_starting(problem)
+    problem_at = reweighted or (lambda _: starting)
     width, one = min(rank + _SPARE, problem.shape[0]), jnp.ones((), problem.real_dtype)
     zeros = jnp.zeros_like(problem.values)
     at_zero = problem_at(zeros)
@@ -73,7 +75,9 @@ def lifted_start(
     # Random factors whose predictions are as large as the values.
     u = jax.random.normal(quick_key(key), (problem.shape[0], width), problem.dtype)
     predictions = problem.operator.measure(Factors(u, u))
-    size = ratio(problem.norm(slopes), problem.norm(at_zero.curvatures(zeros) * predictions))
+    size = ratio(
+        problem.slope_norm(slopes), problem.slope_norm(at_zero.curvatures(zeros) * predictions)
+    )
     factors = Factors(u, u) * jnp.sqrt(size)
     first = _Lifted(factors, size * predictions, _FIRST_SHARE * one, 0 * one, jnp.int32(0), one)
     last = lax.while_loop(unfinished, step, first)
