@@ -11,6 +11,7 @@ from ...kernels.compiling import whole
 from ...kernels.fork import refuse_if_forked
 from ...problems.checks import check_key, check_rank, owned, positive
 from ...problems.problem import Problem, check_problem
+from ...problems.working_values import surveyed
 from ..result import Status
 from ..stages import compiled
 from .cells import cells_of
@@ -101,9 +102,8 @@ def bind(key: PRNGKeyArray, problem: Problem, rank: int, tolerance: ArrayLike) -
 @compiled
 def _init(method: Variational) -> Posterior:
     unit = _unit(method.problem)
-    state = first_state(
-        _likelihood_for(method.problem), _divided(method.problem, unit), method.directions
-    )
+    problem = surveyed(_divided(method.problem, unit))
+    state = first_state(_likelihood_for(problem), problem, method.directions)
     status = jnp.where(method.valid, state.status, int(Status.INVALID_INPUT))
     return state._replace(unit=unit, status=status)
 

@@ -6,6 +6,7 @@ It is coordinate ascent on the evidence lower bound,
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from jaxtyping import Array, Bool
 from ...kernels.precision import full_precision
 from ...problems.problem import Problem
 from ..result import Status
-from .gaussians import Gaussians, Message
+from .gaussians import COLS, ROWS, Gaussians, Message
 from .likelihoods.likelihood import ColumnUpdate, Likelihood
 from .posterior import Posterior
 from .priors.prior import Prior, Side
@@ -35,26 +36,35 @@ def sweep(state: Posterior, problem: Problem, tolerance: ArrayLike) -> Posterior
 
     sites = likelihood.sites(problem, rows.gaussians, cols.gaussians)
     message = likelihood.to_cols(problem, sites, rows.gaussians)
-    cols = _updated(cols, message, state.relaxation, is_first)
+    guard = partial(likelihood.guarded, problem, COLS, rows.gaussians)
+    cols = _updated(cols, message, state.relaxation, is_first, guard)
 
     update = ColumnUpdate(sites, message, before=state.cols, after=cols, is_first=is_first)
     likelihood, cost = likelihood.refit(problem, update)
     evidence = -(cost + rows.divergence) / cols.counts.sum()
 
     message = likelihood.to_rows(problem, sites, cols.gaussians)
-    rows = _updated(rows, message, state.relaxation, is_first)
+    guard = partial(likelihood.guarded, problem, ROWS, cols.gaussians)
+    rows = _updated(rows, message, state.relaxation, is_first, guard)
     likelihood = likelihood.refit_rows(problem, message, rows)
 
     new = state._replace(rows=rows, cols=cols, likelihood=likelihood, evidence=evidence)
     return _judged(new, evidence - state.evidence, tolerance)
 
 
-def _updated(side: Side, message: Message, relaxation: Array, is_first: Bool[Array, ""]) -> Side:
+def _updated(
+    side: Side,
+    message: Message,
+    relaxation: Array,
+    is_first: Bool[Array, ""],
+    guard: Callable[[Array, Array], Array],
+) -> Side:
     """Condition on the message, overshoot except from the far-off start, and refit the prior."""
     gaussians, summary = side.prior.condition(message)
     before = side.gaussians.mean
     relaxed = before + relaxation * (gaussians.mean - before)
-    gaussians = gaussians._replace(mean=jnp.where(is_first, gaussians.mean, relaxed))
+    after = guard(before, jnp.where(is_first, gaussians.mean, relaxed))
+    gaussians = gaussians._replace(mean=after)
     prior, divergence = side.prior.refit(gaussians, summary, side.counts)
     return Side(gaussians, prior, side.counts, divergence)
 

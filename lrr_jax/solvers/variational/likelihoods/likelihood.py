@@ -39,8 +39,9 @@ class Likelihood(ABC):
     """A pytree of the likelihood's parameters; the observations come with each call.
 
     A new one is a registered dataclass that defines `match`. It overrides `refit` if it has
-    parameters to learn, the messages if they are more than sums over the listed cells, and
-    `working_values` if a Newton step from zero is a poor start.
+    parameters to learn, the messages if they are more than sums over the listed cells,
+    `working_values` if a Newton step from zero is a poor start, and `guarded` if a step can
+    overshoot by far.
     """
 
     noise: Float[Array, " d2"]  # divides the sites of each column: its variance, or else 1
@@ -81,6 +82,12 @@ class Likelihood(ABC):
             gathered(problem, ROWS, sites.precisions, cols.moments / noise),
             gathered(problem, ROWS, sites.shifts, cols.mean / noise),
         )
+
+    def guarded(
+        self, problem: Problem, side: int, other: Gaussians, before: Array, after: Array
+    ) -> Float[Array, "d width"]:
+        """The new means of one side, held back towards `before` where the sites have misled."""
+        return after
 
     def refit(self, problem: Problem, update: ColumnUpdate) -> tuple[Self, Float[Array, ""]]:
         """The likelihood of greatest evidence, and the expected loss plus the columns' divergence.
