@@ -126,6 +126,13 @@ class Problem:
         """The Euclidean norm of one number for each value."""
         return jnp.sqrt(self.total(dot(terms, terms)))
 
+    def slope_norm(self, slopes: Array) -> Array:
+        """Slopes are near 1 / sqrt(gain) in the solvers' units, where squares may underflow."""
+        if isinstance(self.operator.gain, float):
+            return self.norm(slopes)
+        unit = 2 ** jnp.round(jnp.log2(jax.lax.stop_gradient(self.operator.gain)) / 2)
+        return self.norm(slopes * unit) / unit
+
     def line_sums(self, terms: Array) -> Factors:
         """For each row and column of X, the sum of real terms, each as far as it bears on it."""
         ones = Factors(*(jnp.ones((d, 1), self.real_dtype) for d in self.shape))
@@ -204,6 +211,10 @@ class Problem:
                 second = jnp.where(near, 0, second)
         second = jnp.where(second > 0, second, jnp.maximum(secant, 0))
         mean = self._mean(second)
+        if not self.is_smooth:  # a loss that is singular at zero must not set the floor from there
+            mean = jnp.fmin(
+                mean, self._mean(abs(predictions) * second) / self._mean(abs(predictions))
+            )
         return self._weigh(jnp.maximum(second, jnp.where(mean > 0, _FLATTEST * mean, 1)))
 
     def stiffness(self, curvatures: Array) -> Array:
@@ -215,7 +226,7 @@ class Problem:
 
         A d1 x d2 matrix of independent entries has sqrt(d1) + sqrt(d2) times their deviation.
         """
-        deviation = jnp.sqrt(self.operator.gain / self.operator.volume) * self.norm(slopes)
+        deviation = jnp.sqrt(self.operator.gain / self.operator.volume) * self.slope_norm(slopes)
         return deviation * sum(d**0.5 for d in self.shape)
 
     def rounding(self, predictions: Array, objective: Array) -> Array:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool
 from ..problems.arithmetic import dagger, ratio, real, square
 from ..problems.factors import Factors, mixed, spectrum
 from ..problems.problem import Problem
+from ..problems.working_values import survey_of
 from .result import FITTED, default_tolerance
 from .unseen import unseen_part
 
@@ -31,8 +32,11 @@ def fitted(problem: Problem, predictions: Array) -> Bool[Array, ""]:
     margin = jnp.maximum(margin, jnp.finfo(problem.dtype).eps ** 2)  # for data that are all zero
 
     def rises(direction: Array) -> Array:
-        slopes = problem.loss_slopes(predictions + direction * margin)
-        return (~seen | (real(slopes / direction) > 0)).all()
+        moved = predictions + direction * margin
+        rising = real(problem.loss_slopes(moved) / direction) > 0
+        if not problem.is_smooth:  # the margin may reach beyond the loss's domain
+            rising |= ~(problem.losses(moved) <= problem.losses(predictions))
+        return (~seen | rising).all()
 
     directions = [1, -1, 1j, -1j] if jnp.iscomplexobj(predictions) else [1, -1]
     return ~problem.greatest(~lax.map(rises, jnp.array(directions, predictions.dtype)).all())
@@ -48,6 +52,9 @@ def sharpness(problem: Problem, predictions: Array, tolerance: ArrayLike) -> Arr
     seen = jnp.where(problem.weights > 0, predictions, 0)
     typical = ratio(problem.norm(seen) ** 2, problem.total(abs(seen).sum()))
     reach = jnp.minimum(_REACH * tolerance, 1) * typical
+    survey = survey_of(problem)  # a singularity at zero is no kink, if the minimum lies off it
+    is_steep = survey.is_lopsided & (real(survey.working_values) > 0)
+    reach = jnp.where(is_steep, jnp.minimum(reach, abs(predictions) / 4), reach)
     slopes = jnp.maximum(*(abs(problem.slopes(predictions + x)) for x in (-reach, reach)))
     kinked = (slopes > 0) & (curvatures * reach > 2 * slopes)
     blunt = jnp.where(kinked, slopes / reach, curvatures)

@@ -13,6 +13,7 @@ from ..problems.arithmetic import ratio
 from ..problems.checks import described, owned, positive_integer
 from ..problems.losses import as_pytree
 from ..problems.problem import Problem
+from ..problems.working_values import residual_of
 from .branching import either, in_any_trial, recomputed
 from .diagnosis import Findings, Misfit, examine, misfit_of
 from .method import Method, S, State
@@ -151,7 +152,8 @@ def repeat(
     reference = jnp.where(slope_at_zero > 0, slope_at_zero, start.iterate.slope_norm)
     last = end.state.iterate
     misfit = misfit_of(problem, lax.stop_gradient(last.predictions))
-    return Ending(end.state, end.status, ratio(last.slope_norm, reference), history, misfit)
+    residual = residual_of(problem, last.predictions, ratio(last.slope_norm, reference))
+    return Ending(end.state, end.status, residual, history, misfit)
 
 
 def judged(problem: Problem, constrained: ArrayLike, begun_at: Array, end: Ending[S]) -> Run[S]:
@@ -217,7 +219,7 @@ _repeat = descending(repeat, static_argnums=(0,))
 def _at_zero(problem: Problem) -> Array:
     """The size of the loss and of its slopes at X = 0; zero where they are not finite."""
     zeros = jnp.zeros_like(problem.values)
-    sizes = jnp.stack([abs(problem.value(zeros)), problem.norm(problem.slopes(zeros))])
+    sizes = jnp.stack([abs(problem.value(zeros)), problem.slope_norm(problem.slopes(zeros))])
     return jnp.where(jnp.isfinite(sizes), sizes, 0)
 
 

@@ -75,7 +75,7 @@ class Objective(NamedTuple):
             predictions,
             objective=problem.value(predictions) + self.regulariser(factors),
             stationarity=self._stationarity(*lax.stop_gradient((factors, gradient)), stiffness),
-            slope_norm=problem.norm(lax.stop_gradient(problem.slopes(predictions))),
+            slope_norm=problem.slope_norm(lax.stop_gradient(problem.slopes(predictions))),
             ridge=self.ridge,
         )
         dense = matrix_gradient if isinstance(matrix_gradient, Dense) else None

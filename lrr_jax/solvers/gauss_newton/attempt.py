@@ -121,7 +121,7 @@ def iterate_at(
     problem: Problem, factors: Factors, predictions: Array, ridge: Array, stationarity: Array
 ) -> Iterate:
     objective = problem.value(predictions) + inner(factors, ridge[None] * factors) / 2
-    slope_norm = problem.norm(problem.slopes(predictions))
+    slope_norm = problem.slope_norm(problem.slopes(predictions))
     return Iterate(factors, predictions, objective, stationarity, slope_norm, ridge)
 
 
@@ -210,7 +210,7 @@ def _lasting_ridge(method: GaussNewton, state: GaussNewtonState, sizes: Array) -
 def _stationarity(problem: Problem, step: Step, is_full: Array) -> Array:
     """Below the full rank, only a vanishing residual counts."""
     curvatures, slopes = problem.curvatures(step.predictions), problem.slopes(step.predictions)
-    residual = ratio(problem.norm(slopes), problem.norm(curvatures * step.predictions))
+    residual = ratio(problem.slope_norm(slopes), problem.slope_norm(curvatures * step.predictions))
     return jnp.minimum(jnp.where(is_full, step.stationarity, 1), _FIT_MARGIN * residual)
 
 

@@ -111,7 +111,7 @@ def damped_step(
         there.factors,
         there.predictions,
         stationarity,
-        gain=ratio(decrease, problem.norm(slopes) ** 2 / (2 * curvatures.mean())),
+        gain=ratio(decrease, (problem.slope_norm(slopes) / jnp.sqrt(2 * curvatures.mean())) ** 2),
         damping=jnp.where(failed, raised, damping / _FALL),
         passes=_SETUP_PASSES + products + (1 - jnp.log2(last.length)) * trial_passes,
     )

@@ -25,6 +25,7 @@ from .attempt import GaussNewton, GaussNewtonState, begin
 from .damped_step import longer_side, resolved
 from .outliers import mostly_set_aside
 from .ridges import unbounded_share, within_noise
+from .warm_up import needs_warming, warmed_up
 
 _AGREEMENT = 1e-4  # objectives this close, relatively, are the same minimum
 _NOISY_AGREEMENT = 0.2  # fits to noise end in different minima, but about as low as each other
@@ -163,6 +164,8 @@ def _attempt(search: Search, tally: Tally, is_first: bool = False) -> _Attempt:
         if options.max_attempts > 1 and not is_first:
             start = _restart(search, tally)
         first = _first_state(search, tally, start)
+    if search.start is None and needs_warming(search.problem):
+        first = _warmed_up(search, tally, first)
     return _judged(search, tally, first, *_descended(search, tally, first))
 
 
@@ -185,6 +188,11 @@ def _lifted_state(search: Search, tally: Tally) -> GaussNewtonState:
     method, zero = search.method_for(tally), search.problem.zero_factors(search.options.rank)
     from_zero = tally.searching & ~tally.converged & (tally.attempts % 2 == 1)
     return _remembering(tally, when(~from_zero, lambda _: begin(method, None), begin(method, zero)))
+
+
+@compiled
+def _warmed_up(search: Search, tally: Tally, first: GaussNewtonState) -> GaussNewtonState:
+    return warmed_up(search.method_for(tally), first)
 
 
 def _remembering(tally: Tally, first: GaussNewtonState) -> GaussNewtonState:

@@ -1,15 +1,14 @@
 """The ridges that Gauss-Newton chooses, one for each component. `docs/solvers.md` derives them."""
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ...problems.arithmetic import ratio, real
+from ...problems.arithmetic import ratio
 from ...problems.problem import Problem
+from ...problems.working_values import survey_of
 
 _CLEAR = 2  # noise edges: a fit to noise starts near 0.7, and a component above this needs no ridge
 _HEAVIEST = 1.5  # ridge, over the noise's spectral norm: enough to keep a component at zero
-_FAR = 1e6  # times the largest value: a loss that still falls there has no minimum
 _LEAST_LEFT = 0.1  # the share of the observations that is taken to be left for the noise
 
 
@@ -17,9 +16,7 @@ def unbounded_share(problem: Problem) -> Array:
     """The share of observations whose loss falls for ever in one direction, as a sign's does."""
     if problem.is_quadratic:
         return jnp.zeros((), problem.real_dtype)
-    far = jnp.full_like(problem.values, _FAR * (1 + abs(problem.targets).max()))
-    below, above = real(lax.map(problem.slopes, jnp.stack([-far, far])))
-    bounded = (below < 0) & (above > 0)
+    bounded = survey_of(problem).has_minimum
     return jnp.where(bounded, 0, problem.weights).sum() / problem.weights.sum()
 
 
