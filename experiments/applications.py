@@ -2,10 +2,13 @@
 
 import itertools
 from functools import reduce
+from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 import lrr_jax as lrr
 
@@ -60,12 +63,24 @@ def aligned_error(found: np.ndarray, truth: np.ndarray, centred: bool = False) -
     return float(np.linalg.norm(found @ a @ b - truth) / np.linalg.norm(truth))
 
 
+def _settings(size: int) -> np.ndarray:
+    """For each Pauli setting from XX...X to ZZ...Z, the state of each outcome as a row."""
+    settings = itertools.product(_PAULI_BASES.values(), repeat=size.bit_length() - 1)
+    return np.array([reduce(np.kron, bases) for bases in settings])
+
+
+def shots(seed: int, state: np.ndarray, each: int) -> np.ndarray:
+    """The counts of a pure state's outcomes, with `each` shots in every setting."""
+    probabilities = abs(_settings(len(state)).conj() @ state) ** 2
+    return np.random.default_rng(seed).multinomial(
+        each, probabilities / probabilities.sum(1)[:, None]
+    )
+
+
 def tomography(counts: np.ndarray) -> lrr.Problem:
     """A density matrix, from the outcomes of each Pauli setting in the order XX...X to ZZ...Z."""
     size = counts.shape[1]
-    settings = itertools.product(_PAULI_BASES.values(), repeat=size.bit_length() - 1)
-    vectors = np.array([reduce(np.kron, bases) for bases in settings])
-    frequencies = counts / counts.sum(1, keepdims=True)
+    vectors, frequencies = _settings(size), counts / counts.sum(1, keepdims=True)
     return lrr.measurements(quadratic_form, vectors, frequencies, (size, size), psd=True)
 
 
@@ -80,3 +95,40 @@ def corrupted(seed: int, values: np.ndarray, share: float) -> tuple[np.ndarray, 
     rng = np.random.default_rng([seed, 1])
     wrong = rng.permutation(len(values)) < share * len(values)
     return np.where(wrong, rng.uniform(values.min(), values.max(), len(values)), values), wrong
+
+
+def sparse_nonnegative(
+    seed: int, oversampling: float = 3, dtype: type = np.float64
+) -> tuple[lrr.Problem, lrr.Factors]:
+    """Completion of 200 x 150 at rank 5, whose factors are exponential with 40% zeros."""
+    rng, (d1, d2), rank = np.random.default_rng(seed), (200, 150), 5
+    u, v = (rng.exponential(size=(d, rank)) * (rng.random((d, rank)) > 0.4) for d in (d1, d2))
+    size = int(oversampling * rank * (d1 + d2 - rank))
+    rows, cols = np.divmod(rng.choice(d1 * d2, size, replace=False), d2)
+    values = (u @ v.T)[rows, cols].astype(dtype)
+    return lrr.completion(rows, cols, values, (d1, d2)), lrr.Factors(u, v)
+
+
+def matched_cosines(found: Any, truth: Any) -> np.ndarray:
+    """Between the columns of two factors, under the best matching."""
+    a, b = (np.asarray(x) / np.linalg.norm(x, axis=0) for x in (found, truth))
+    cosines = np.nan_to_num(a.T @ b)
+    return cosines[linear_sum_assignment(cosines, maximize=True)]
+
+
+def spectral_angle(found: Any, truth: np.ndarray) -> float:
+    """The mean angle between centred spectra, from 0 to 100."""
+    cosines = matched_cosines(*(np.asarray(x) - np.asarray(x).mean(0) for x in (found, truth)))
+    return float(100 / np.pi * np.arccos(np.clip(cosines, -1, 1)).mean())
+
+
+def samson(folder: Path) -> tuple[np.ndarray, np.ndarray]:
+    """A hyperspectral image as bands by pixels, and the spectra of its three materials."""
+    with np.load(folder / "samson.npz") as arrays:
+        return arrays["pixels"].astype(float), arrays["spectra"]
+
+
+def sampled_image(seed: int, pixels: np.ndarray, share: float) -> tuple[lrr.Problem, np.ndarray]:
+    """Completion from this share of the cells, and the mask of the others."""
+    seen = np.random.default_rng(seed).random(pixels.shape) < share
+    return lrr.completion(*np.nonzero(seen), pixels[seen], pixels.shape), ~seen

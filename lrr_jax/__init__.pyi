@@ -1,3 +1,4 @@
+from . import constraints as constraints
 from . import estimators as estimators
 from . import methods as methods
 from .analysis.metrics import distance as distance

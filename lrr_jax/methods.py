@@ -8,13 +8,15 @@ the solver takes.
 
 from typing import Any
 
-import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
 from .problems.checks import check_key
+from .problems.constraints import Constraint
+from .problems.factors import Factors
 from .problems.problem import Problem
+from .solvers.custom import custom
 from .solvers.first_order import descent, gradients
 from .solvers.first_order import initialize as algorithm_2
 from .solvers.first_order.descent import Descent
@@ -27,7 +29,8 @@ from .solvers.first_order.settings import (
     svrg_estimator,
 )
 from .solvers.gauss_newton import solve as restarted
-from .solvers.gauss_newton.attempt import GaussNewton
+from .solvers.gauss_newton.method import GaussNewton
+from .solvers.gauss_newton.projected import Projected
 from .solvers.gauss_newton.restarts import Search
 from .solvers.loop import run
 from .solvers.method import State
@@ -37,6 +40,7 @@ from .solvers.variational.inference import Variational
 
 __all__ = [
     "State",
+    "custom",
     "descend",
     "gauss_newton",
     "gradient_descent",
@@ -93,21 +97,31 @@ def initialize(
 
 
 def gauss_newton(
-    key: PRNGKeyArray, problem: Problem, rank: int, *, ridge: ArrayLike | None = None
-) -> GaussNewton:
-    """`init()` or `init(start)` gives a `State`, and `step(state)` takes one damped step."""
-    search = solve(key, problem, rank, ridge=ridge)
-    _, run_key = search.keys(0)
-    return search.method(run_key, against_noise=jnp.array(False))
+    key: PRNGKeyArray,
+    problem: Problem,
+    rank: int,
+    *,
+    constraint: Constraint | None = None,
+    ridge: ArrayLike | None = None,
+) -> GaussNewton | Projected:
+    """`init()` or `init(start)` gives a `State`, and `step(state)` takes one damped step.
+
+    Under a constraint, `init` needs a start.
+    """
+    search = solve(key, problem, rank, constraint=constraint, ridge=ridge)
+    return search.task.method(search.first_tally)
 
 
-def solve(key: PRNGKeyArray, problem: Problem, rank: int, **options: Any) -> Search:
+def solve(
+    key: PRNGKeyArray, problem: Problem, rank: int, *, start: Factors | None = None, **options: Any
+) -> Search:
     """`step(state)` makes one attempt, until `state.finished`; then call `result(state)`.
 
-    As a step is a whole run, this takes all the options of `lrr.solve`.
+    As a step is a whole run, this takes the options of `lrr.solve`. It needs the rank.
     """
-    key = check_key(key)
-    return restarted.bind(problem, key, None, restarted.search_options(problem, rank, **options))
+    key, checked = check_key(key), restarted.search_options(problem, rank, **options)
+    start = restarted.checked_start_for(problem, start, checked)
+    return restarted.bind(problem, key, start, checked)
 
 
 def variational(

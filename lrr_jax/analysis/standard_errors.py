@@ -125,8 +125,9 @@ def _noise_model(problem: Problem, predictions: Array, rank: Array) -> tuple[Arr
     That ratio is the noise's variance for the squared loss, and near 1 for a log-likelihood.
     """
     second = problem.second_derivatives(predictions)
-    squares, curved = square(problem.slopes(predictions)), jnp.maximum(second, 0)
-    dispersion = ratio(squares, problem.weights).sum() / ratio(second, problem.weights).sum()
+    slopes, curved = abs(problem.slopes(predictions)), jnp.maximum(second, 0)
+    per_weight = ratio(slopes, problem.weights) / ratio(second, problem.weights).sum()
+    dispersion = (slopes * per_weight).sum()  # in this order, as a square may underflow
     parts = 2 if jnp.iscomplexobj(predictions) else 1
     return curved * (second.sum() / curved.sum()), dispersion * inflation(problem, rank) / parts
 

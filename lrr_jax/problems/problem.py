@@ -278,11 +278,15 @@ class Problem:
         """The gradient in U and V, over all devices, from the one in X."""
         return self.total(self.tied(gradient.factor_gradient(factors)))
 
+    def change(self, factors: Factors, move: Factors) -> Factors:
+        """U dV' + dU V'. A PSD operator takes the Hermitian part of 2 U dU' itself."""
+        if self.psd:
+            return Factors(factors.u, 2 * move.u)
+        return Factors(jnp.hstack([factors.u, move.u]), jnp.hstack([move.v, factors.v]))
+
     def gauss_newton(self, factors: Factors, curvatures: Array, move: Factors) -> Factors:
         """The Gauss-Newton matrix at `factors`, times `move`: one read of the observations."""
-        # X changes by U dV' + dU V'. A PSD operator takes the Hermitian part of 2 U dU' itself.
-        change = Factors(jnp.hstack([factors.u, move.u]), jnp.hstack([move.v, factors.v]))
-        change = Factors(factors.u, 2 * move.u) if self.psd else change
+        change = self.change(factors, move)
         _, product = self.operator.normal(change, curvatures, jnp.zeros_like(curvatures))
         return self.factor_gradient(product, factors)
 

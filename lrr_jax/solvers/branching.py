@@ -39,3 +39,10 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     return lax.cond(
         in_any_trial(condition), lambda: select(condition, change(value), value), lambda: value
     )
+
+
+def branch(condition: Array, yes: Callable[[], T], no: Callable[[], T]) -> T:
+    """`lax.cond`, but outside a trace only the stages of the branch that is taken compile."""
+    if isinstance(condition, jax.core.Tracer):
+        return lax.cond(condition, yes, no)
+    return yes() if condition else no()

@@ -7,7 +7,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool
 
-from ..problems.arithmetic import dagger, ratio, real, square
+from ..problems.arithmetic import dagger, dot, ratio, real, square
 from ..problems.factors import Factors, mixed, present, spectrum
 from ..problems.problem import Problem
 from ..problems.working_values import survey_of
@@ -70,7 +70,9 @@ class Misfit(NamedTuple):
 
 def misfit_of(problem: Problem, predictions: Array) -> Misfit:
     curvatures, slopes = problem.curvatures(predictions), problem.slopes(predictions)
-    variance = problem.total(ratio(square(slopes), curvatures).sum())
+    variance = problem.total(
+        dot(slopes, ratio(slopes, curvatures.astype(slopes.dtype)))
+    )  # a square may underflow
     variance /= problem.total(curvatures.sum())
     separated = jnp.array(False) if problem.is_quadratic else _separated(problem, predictions)
     return Misfit(fitted(problem, predictions), variance, separated)

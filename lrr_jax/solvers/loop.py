@@ -1,6 +1,7 @@
 """The loop that the methods share: stopping, status and history."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
@@ -9,12 +10,14 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from ..kernels.runtime import is_tracing
 from ..problems.arithmetic import ratio
 from ..problems.checks import described, owned, positive_integer
 from ..problems.losses import as_pytree
 from ..problems.problem import Problem
 from ..problems.working_values import residual_of
 from .branching import either, in_any_trial, recomputed
+from .derivatives import differentiated
 from .diagnosis import Findings, Misfit, examine, misfit_of, noise_of
 from .method import Method, S, State
 from .options import Metric, Stopping, checked_stopping
@@ -69,7 +72,8 @@ def run(
     """Step a method from `state`, in a compiled loop, until it converges or diverges.
 
     Args:
-        method: from `methods.svrg`, `gradient_descent`, `descend`, `minimize` or `gauss_newton`.
+        method: from `methods.svrg`, `gradient_descent`, `descend`, `minimize` or `gauss_newton`,
+            or from `methods.custom` for an `init` and a `step` of your own.
         state: from the method's `init` or `step`, or from an earlier run.
         iterations: the most steps to take; for Algorithm 1, epochs.
         tolerance, metric: as for `svrg`.
@@ -89,15 +93,38 @@ def run(
     """
     if not hasattr(method, "can_move"):
         raise TypeError(
-            "run takes a method from lrr.methods.svrg, gradient_descent, descend, minimize or"
-            f" gauss_newton, not {described(method)}; call the others' step in a loop of your own"
+            "run takes a method from lrr.methods.svrg, gradient_descent, descend, minimize,"
+            f" gauss_newton or custom, not {described(method)}; call the others' step in a loop of"
+            " your own, and pass an init and a step of yours to custom"
         )
     check_state(method.problem, state)
     stopping = checked_stopping(method.problem, tolerance)
     count = positive_integer("iterations", iterations)
-    state = owned(state)
-    ending = _repeat(count, method, state, stopping, as_pytree(metric, "metric"))
-    return ending.state, result_of(method, state, ending)
+    loop = partial(_repeat, count)
+    return run_with(loop, method, owned(state), stopping, as_pytree(metric, "metric"))
+
+
+def run_with(
+    loop: Callable[[Any, S, Stopping, Metric | None], Ending[S]],
+    method: Method[S],
+    start: S,
+    stopping: Stopping,
+    metric: Metric | None,
+) -> tuple[S, Result]:
+    """The last state of `loop`, and its result.
+
+    A run of a fixed length has the derivative of its steps, and any other that of its solution.
+    """
+    operands = method, start, stopping, metric
+    if stopping.early is not None and is_tracing():
+        end = loop(*lax.stop_gradient(operands))
+        result = lax.stop_gradient(result_of(lax.stop_gradient(method), start, end))
+        # Where the caller's own steps were cut short, forward mode can still follow them.
+        is_known = not isinstance(end.status, jax.core.Tracer)
+        if method.adaptive or not is_known or end.status == int(Status.CONVERGED):
+            return differentiated(method, lax.stop_gradient(end.state), result, metric)
+    end = loop(*operands)
+    return end.state, result_of(method, start, end)
 
 
 def check_state(problem: Problem, state: Any) -> None:
@@ -158,12 +185,12 @@ def repeat(
     return Ending(end.state, end.status, residual, history, misfit)
 
 
-def judged(problem: Problem, constrained: ArrayLike, begun_at: Array, end: Ending[S]) -> Run[S]:
+def judged(problem: Problem, bounded: ArrayLike, begun_at: Array, end: Ending[S]) -> Run[S]:
     """Look at the last iterate for what its stationarity does not show."""
     problem, last = lax.stop_gradient((problem, end.state.iterate))
     findings, status = examine(problem, last.factors, end.misfit), end.status
     at_rest = (status == int(Status.CONVERGED)) | (status == int(Status.STALLED))
-    is_free = jnp.logical_not(constrained) & (last.ridge == 0).all()
+    is_free = jnp.logical_not(bounded) & (last.ridge == 0).all()
     status = jnp.where(at_rest & is_free & findings.ran_away, int(Status.DIVERGED), status)
     return Run(
         end.state,
@@ -208,15 +235,13 @@ def result_of(method: Method[S], start: S, end: Ending[S]) -> Result:
     last = end.state
     state = State(last.iterate, last.units, last.iteration, last.passes)
     common = Ending(state, end.status, end.residual, _NO_HISTORY, end.misfit)
-    result = _result(method.problem, method.constrained, start.iteration, common)
+    result = _result(method.problem, method.bounded, start.iteration, common)
     return result._replace(history=end.history)
 
 
 @reporting
-def _result(
-    problem: Problem, constrained: ArrayLike, begun_at: Array, end: Ending[State]
-) -> Result:
-    return report(problem, judged(problem, constrained, begun_at, end))
+def _result(problem: Problem, bounded: ArrayLike, begun_at: Array, end: Ending[State]) -> Result:
+    return report(problem, judged(problem, bounded, begun_at, end))
 
 
 _repeat = descending(repeat, static_argnums=(0,))

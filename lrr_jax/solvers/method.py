@@ -1,12 +1,15 @@
 """A method is `init` and `step` over a typed state. `loop.py` runs any of them."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import jax
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
+from ..problems.constraints import Constraint
 from ..problems.factors import Factors
 from ..problems.problem import Problem
 from .units import Units
@@ -70,8 +73,23 @@ class State:
 S = TypeVar("S", bound=State)
 
 
+class Conditions(NamedTuple):
+    """What holds where a method has converged, in the solver's units.
+
+    It is `Z = project(Z - t * (loss's gradient + ridge * Z + penalty_gradient(Z)))`, for small t.
+    """
+
+    ridge: Callable[[Factors, Array], Array]  # at some factors and their predictions
+    penalty_gradient: Callable[[Factors], Factors] | None = None
+    project: Callable[[Factors], Factors] | None = None
+    constraint: Constraint | None = None  # if `project` is that of one
+
+
 class Method(Protocol[S]):
-    """A pytree that holds a problem, a key and options, and says how to move."""
+    """A pytree that holds a problem, a key and options, and says how to move.
+
+    Its `init` makes the first state, from whatever the method needs for that.
+    """
 
     @property
     def problem(self) -> Problem:
@@ -82,11 +100,11 @@ class Method(Protocol[S]):
         """Whether it picks its own steps, so that a stall will not pass by itself."""
 
     @property
-    def constrained(self) -> bool:
-        """Whether the factors are kept in a feasible set, and so cannot run away."""
+    def bounded(self) -> ArrayLike:
+        """Whether the factors are kept in a bounded set, and so cannot run away."""
 
-    def init(self, start: Factors) -> S:
-        """The state at `start`, which is in the caller's units."""
+    def conditions(self, state: S) -> Conditions:
+        """Those that a converged `state` meets, from which it gets its derivative."""
 
     def step(self, state: S) -> S:
         """One iteration."""

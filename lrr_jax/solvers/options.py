@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from ..problems.checks import described, numeric, owned, positive, require
+from ..problems.constraints import Constraint, checked_constraint, contains
 from ..problems.factors import Factors
 from ..problems.problem import Problem, check_problem, conform
 from .result import default_tolerance
@@ -39,7 +40,9 @@ def checked_stopping(problem: Problem, tolerance: ArrayLike | None) -> Stopping:
     return Stopping(given, True, valid)
 
 
-def checked_start(problem: Problem, start: Factors) -> Factors:
+def checked_start(
+    problem: Problem, start: Factors, constraint: Constraint | None = None
+) -> Factors:
     """Raises on a concrete start that is of no use; the loop reports a traced one."""
     if not isinstance(start, tuple | list) or len(start) != 2:
         raise TypeError(f"start must be Factors(u, v), as from initialize, not {described(start)}")
@@ -50,6 +53,13 @@ def checked_start(problem: Problem, start: Factors) -> Factors:
     if not isinstance(stuck, jax.core.Tracer) and stuck:
         require(problem.values == 0, "start is all zeros, a saddle point; use initialize")
     start = conform(problem, jax.device_put(Factors(u, v)))
+    if constraint is not None:
+        checked_constraint(problem, constraint, start.u.shape[1])
+        message = "start lies outside the constraint; initialize(..., constraint=) gives one inside"
+        if (
+            inside := require(contains(*jax.lax.stop_gradient((constraint, start))), message)
+        ) is not True:
+            start = jax.tree.map(lambda x: jnp.where(inside, x, jnp.nan), start)
     if problem.psd and require(u == v, "the matrix is PSD, so start must have v = u") is not True:
         return Factors(jnp.where((u == v).all(), start.u, jnp.nan), start.v)
     return start

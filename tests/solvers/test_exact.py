@@ -87,3 +87,51 @@ def test_distinct_labels_are_counted_as_far_as_asked(each, in_all):
         expected = [len(set(labels[seen & (groups == g)])) for g in range(20)]
         cap = max(each, in_all)
         assert_array_equal(np.minimum(count(groups, labels, seen), cap), np.minimum(expected, cap))
+
+
+def inductive(factors, pair):
+    return (pair[0] @ factors.u) @ (pair[1] @ factors.v).conj()
+
+
+def frame(factors, t):
+    return jnp.fft.fft(factors.u @ factors.v[t].conj())
+
+
+def designs(rng, dtype):
+    """Each kind twice: complete, and with a flaw that no count of observations shows."""
+    x = X.astype(dtype)
+    for flaw in False, True:
+        blocks = ONCE & (((ROWS < 6) == (COLS < 4)) | (not flaw))
+        yield flaw, lrr.completion(ROWS, COLS, x[ROWS, COLS], SHAPE, weights=blocks)
+        a, b = (rng.normal(size=(200, d)).astype(dtype) for d in SHAPE)
+        a[:, 0] = a[:, 1] if flaw else a[:, 0]
+        yield flaw, lrr.measurements(inductive, (a, b), np.sum(a @ x * b, 1), SHAPE)
+        yield flaw, lrr.sensing(a[:, :, None] * b[:, None], np.sum(a @ x * b, 1))
+        mask = np.ones((9, 12), dtype) * ((np.arange(12) != 5) | (not flaw))
+        yield flaw, lrr.measurements(frame, np.arange(9), np.fft.fft(x.T), SHAPE, weights=mask)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("complex_numbers")
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_design_that_leaves_a_part_free_is_not_exact(dtype):
+    for flaw, problem in designs(np.random.default_rng(0), dtype):
+        result = lrr.gradient_descent(problem, TRUTH)
+        assert result.status == lrr.Status.CONVERGED
+        assert result.exact != flaw
+        assert ("may leave a part of the matrix free" in repr(result)) == flaw
+
+
+@pytest.mark.slow
+def test_the_verdict_is_that_of_the_rank_of_the_dense_jacobian():
+    masks = np.random.default_rng(0).random((300, len(ROWS))) < np.linspace(0.35, 0.6, 300)[:, None]
+    masks &= ONCE
+
+    def verdict(weights):
+        problem = lrr.completion(ROWS, COLS, X[ROWS, COLS], SHAPE, weights=weights)
+        return lrr.gradient_descent(problem, TRUTH, precondition=True).exact
+
+    jacobian = np.hstack([np.kron(np.eye(12), TRUTH.v), np.kron(TRUTH.u, np.eye(9))])
+    expected = [np.linalg.matrix_rank(jacobian[mask[ONCE]]) == 38 for mask in masks]
+    assert 50 < sum(expected) < 250
+    assert_array_equal(jax.vmap(verdict)(masks), expected)

@@ -12,11 +12,12 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ...kernels.compiling import plain_key, quick_key
+from ...problems.constraints import Constraint
 from ...problems.factors import Factors, inner
 from ...problems.problem import Problem
 from ..branching import either, recomputed, when
 from ..loop import check_state
-from ..method import State, static
+from ..method import Conditions, State, static
 from ..options import checked_start
 from ..stages import brief, descending
 from ..units import Units, normalised
@@ -24,8 +25,8 @@ from .batches import FiniteSum, draw, shuffle
 from .estimator import Estimator, Memory
 from .objective import Derivatives, Objective, Point
 from .pacing import STRETCHES
-from .preconditioner import Preconditioner, inverse_grams
-from .projections import Projection
+from .preconditioner import Preconditioner, inverse_grams, inverse_norms
+from .projections import Projection, is_the_papers
 from .step_rules import Epoch, RuleState, StepRule
 from .svrg import InnerState, outer_iteration
 
@@ -39,6 +40,7 @@ class Settings:
     rule: StepRule
     ridge: ArrayLike
     projection: Projection | None
+    constraint: Constraint | None
     valid: ArrayLike  # false if a traced option failed its check
     batches: int = static()  # n
     inner_steps: int = static()  # m
@@ -60,6 +62,7 @@ class DescentState(State):
     memory: Memory
     rule: RuleState
     extra_passes: Float[Array, ""]  # beyond those of the epochs
+    balancing: Bool[Array, ""] | None  # whether the regulariser is still on, if it may go off
 
 
 @jax.tree_util.register_dataclass
@@ -72,18 +75,16 @@ class Descent:
     settings: Settings
     order_key: PRNGKeyArray | None
     estimator_key: PRNGKeyArray | None
+    constraint: Constraint | None  # in the solver's units
+    bounded: ArrayLike
 
     @property
     def adaptive(self) -> bool:
         return self.settings.rule.adaptive
 
-    @property
-    def constrained(self) -> bool:
-        return self.settings.projection is not None
-
     def init(self, start: Factors) -> DescentState:
         """The state at `start`, after one pass there."""
-        return _init(self, checked_start(self.problem, start))
+        return _init(self, checked_start(self.problem, start, self.settings.constraint))
 
     def step(self, state: DescentState) -> DescentState:
         """One epoch. Its random choices follow from the key and from `state.iteration`."""
@@ -95,25 +96,51 @@ class Descent:
         factors = state.iterate.factors
         return (inner(factors, factors) > 0) | (state.iterate.slope_norm == 0)
 
-    @property
-    def objective(self) -> Objective:
+    def conditions(self, state: DescentState) -> Conditions:
+        objective = self.objective(state.balancing)
+        without_ridge = objective._replace(ridge=jnp.zeros_like(objective.ridge))
+        project = objective.project if self.settings.projection or self.constraint else None
+        return Conditions(
+            lambda *_: objective.ridge, without_ridge.regulariser_gradient, project, self.constraint
+        )
+
+    def objective(self, balancing: Array | None) -> Objective:
         settings, units = self.settings, self.units
         # The paper's weight of 1 presumes a curvature near 1. With our step it follows the loss.
         balance = 1.0 if self.adaptive else 1 / units.curvature
+        if balancing is not None:
+            balance = balancing.astype(self.problem.real_dtype) * balance
         return Objective(
             FiniteSum(self.problem, settings.batches),
             units,
-            balance=0.0 if settings.precondition else balance,
+            balance=0.0 if settings.precondition or self.constraint else balance,
             ridge=jnp.asarray(settings.ridge, self.problem.real_dtype) / units.ridge,
             projection=settings.projection,
+            constraint=self.constraint,
         )
 
-    def epoch_from(self, start: Point, iteration: Array, passes: Array) -> Epoch:
-        settings = self.settings
-        preconditioner = inverse_grams(start, passes) if settings.precondition else Preconditioner()
+    def released(self, point: Point, balancing: Array | None) -> tuple[Point, Array | None]:
+        """Without the balancing regulariser, from the first time that the projection is active.
+
+        A feasible set need not hold balanced factors, and the two would then pull against each
+        other. The paper's set does hold them, and keeps the regulariser.
+        """
+        if balancing is None:
+            return point, None
+        balancing &= ~self.objective(balancing).is_blocked(point)
+        return self.objective(balancing).revalued(point), balancing
+
+    def epoch_from(
+        self, start: Point, iteration: Array, passes: Array, balancing: Array | None
+    ) -> Epoch:
+        settings, preconditioner = self.settings, Preconditioner()
+        if settings.precondition:
+            preconditioner = (
+                inverse_norms(start) if self.constraint else inverse_grams(start, passes)
+            )
         steps_before = iteration.astype(int) * settings.inner_steps
         is_one_step = settings.batches == settings.inner_steps == 1
-        return Epoch(self.objective, start, preconditioner, steps_before, is_one_step)
+        return Epoch(self.objective(balancing), start, preconditioner, steps_before, is_one_step)
 
 
 def bind(settings: Settings, key: PRNGKeyArray | None, problem: Problem) -> Descent:
@@ -123,7 +150,10 @@ def bind(settings: Settings, key: PRNGKeyArray | None, problem: Problem) -> Desc
         layout_key, order_key, estimator_key = split_keys(key)
         problem = shuffle(layout_key, problem, settings.batches)
     problem = dataclasses.replace(problem, valid=problem.valid & settings.valid)
-    return Descent(*normalised(problem), settings, order_key, estimator_key)
+    problem, units = normalised(problem)
+    constraint = settings.constraint and settings.constraint.in_units(problem, units.factor)
+    bounded = constraint.is_bounded if constraint else settings.projection is not None
+    return Descent(problem, units, settings, order_key, estimator_key, constraint, bounded)
 
 
 def split_keys(key: PRNGKeyArray) -> tuple[PRNGKeyArray, ...]:
@@ -134,8 +164,11 @@ def split_keys(key: PRNGKeyArray) -> tuple[PRNGKeyArray, ...]:
 
 
 def begin(method: Descent, start: Factors) -> DescentState:
-    objective, settings = method.objective, method.settings
+    settings, projection = method.settings, method.settings.projection
+    balancing = None if projection is None or is_the_papers(projection) else jnp.array(True)
+    objective = method.objective(balancing)
     point = objective.evaluate(objective.project(method.units.inward(start)))
+    point, balancing = method.released(point, balancing)
     iteration, passes = jnp.int32(0), jnp.zeros((), method.problem.real_dtype)
     return DescentState(
         point.iterate,
@@ -144,15 +177,16 @@ def begin(method: Descent, start: Factors) -> DescentState:
         passes,
         point.derivatives,
         memory=settings.estimator.first_memory(objective.loss, objective.snapshot(point)),
-        rule=settings.rule.init(method.epoch_from(point, iteration, passes)),
+        rule=settings.rule.init(method.epoch_from(point, iteration, passes, balancing)),
         extra_passes=passes + settings.first_passes,
+        balancing=balancing,
     )
 
 
 def _advance(method: Descent, state: DescentState) -> DescentState:
     settings, estimator = method.settings, method.settings.estimator
     start = Point(state.iterate, state.derivatives)
-    epoch = method.epoch_from(start, state.iteration, state.passes)
+    epoch = method.epoch_from(start, state.iteration, state.passes, state.balancing)
     objective, snapshot = epoch.objective, epoch.objective.snapshot(start)
 
     picks, chosen = draw(method.order_key, state.iteration, settings.batches, settings.inner_steps)
@@ -183,6 +217,7 @@ def _advance(method: Descent, state: DescentState) -> DescentState:
         undone = ~verdict.keep
         memory = when(undone, lambda _: estimator.first_memory(objective.loss, snapshot), memory)
         extra_passes += jnp.where(undone, estimator.init_passes, 0).astype(extra_passes.dtype)
+    end, balancing = method.released(end, state.balancing)
     iteration = state.iteration + 1
     passes = extra_passes + settings.epoch_passes * iteration.astype(extra_passes.dtype)
     return DescentState(
@@ -194,6 +229,7 @@ def _advance(method: Descent, state: DescentState) -> DescentState:
         memory,
         verdict.state,
         extra_passes,
+        balancing,
     )
 
 

@@ -14,12 +14,14 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from ...problems.arithmetic import dot, ratio, square
 from ...problems.checks import check_rank, owned, positive, positive_integer
+from ...problems.constraints import Constraint, checked_constraint
 from ...problems.decompositions import safe_sqrt
 from ...problems.factors import Factors
 from ...problems.interface import Dense
 from ...problems.problem import Problem, check_problem
 from ...problems.working_values import for_starting
 from ..branching import select
+from ..feasible_start import feasible_start
 from ..method import static
 from ..sharding import on_mesh
 from ..stages import brief, compiled
@@ -126,6 +128,7 @@ def initialize(
     *,
     step_size: ArrayLike | None = None,
     iterations: int = 10,
+    constraint: Constraint | None = None,
     mesh: Mesh | None = None,
 ) -> Factors:
     """Algorithm 2 of Wang, Zhang and Gu (2017): a start for the first-order solvers.
@@ -137,10 +140,11 @@ def initialize(
             held small. A lopsided loss, such as the Poisson one, is then replaced by least squares
             on each observation's own best prediction.
         iterations: T, the number of steps from X = 0.
+        constraint: one from `lrr.constraints`, within which X_T is then factorised.
         mesh: spreads the observations over these devices.
 
     Returns:
-        Balanced factors of X_T.
+        Factors of X_T, which without a constraint are balanced.
 
     >>> import lrr_jax as lrr
     >>> problem, truth = lrr.random_completion(jax.random.key(0), (20, 15), 1, 200)
@@ -149,7 +153,11 @@ def initialize(
     """
     rank, step_size = checked_options(problem, rank, step_size)
     steps = positive_integer("iterations", iterations)
-    return on_mesh(mesh, _program, (rank, steps), problem, step_size)
+    constraint, _ = checked_constraint(problem, constraint, rank)
+    factors = on_mesh(mesh, _program, (rank, steps), problem, step_size)
+    return (
+        factors if constraint is None else on_mesh(mesh, _within, (), problem, constraint, factors)
+    )
 
 
 def checked_options(
@@ -172,3 +180,12 @@ def _program(rank: int, steps: int, problem: Problem, step_size: ArrayLike | Non
     method = bind(rank, problem, step_size)
     last = lax.fori_loop(1, steps, lambda _, state: method.step(state), method.init())
     return problem.tied(last.factors)
+
+
+@compiled
+def _within(problem: Problem, constraint: Constraint, factors: Factors) -> Factors:
+    problem, units = normalised(problem)
+    constraint = constraint.in_units(problem, units.factor)
+    return units.outward(
+        feasible_start(problem, constraint, units.inward(factors), jax.random.key(0))
+    )

@@ -8,9 +8,11 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from ...problems.arithmetic import conj, ratio, real, square
+from ...problems.constraints import Constraint
 from ...problems.factors import Factors, gram, imbalance, inner, mixed, norm
 from ...problems.interface import Dense
 from ...problems.problem import Problem
+from ..feasible import projected_stationarity, scaled, step_lengths
 from ..method import Iterate
 from ..units import Units
 from .batches import FiniteSum
@@ -40,6 +42,7 @@ class Objective(NamedTuple):
     balance: ArrayLike
     ridge: Array
     projection: Projection | None  # in the caller's units, unlike all else here
+    constraint: Constraint | None  # in place of a projection
 
     @property
     def problem(self) -> Problem:
@@ -48,16 +51,22 @@ class Objective(NamedTuple):
     def project(self, factors: Factors) -> Factors:
         if self.projection is not None:
             factors = self.units.inward(Factors(*self.projection(self.units.outward(factors))))
+        if self.constraint is not None:
+            factors = self.constraint.project(factors)
         return self.problem.tied(factors)
 
     def regulariser(self, factors: Factors) -> Array:
         skew = square(imbalance(factors)).sum()
-        return self.balance * skew / 8 + self.ridge * inner(factors, factors) / 2
+        value = self.balance * skew / 8 + self.ridge * inner(factors, factors) / 2
+        return value if self.constraint is None else value + self.constraint.penalty(factors)
 
     def regulariser_gradient(self, factors: Factors) -> Factors:
         """That of (5.2), whose second block is printed with the wrong sign, and the ridge's."""
         skew = imbalance(factors) * (self.balance / 2)
-        return Factors(mixed(factors.u, skew), -mixed(factors.v, skew)) + self.ridge * factors
+        gradient = Factors(mixed(factors.u, skew), -mixed(factors.v, skew)) + self.ridge * factors
+        if self.constraint is not None:
+            gradient += self.constraint.penalty_gradient(factors)
+        return gradient
 
     def of_batch(self, batch: Array) -> "Objective":
         """F_i."""
@@ -68,7 +77,34 @@ class Objective(NamedTuple):
         problem = self.problem
         predictions, matrix_gradient = problem.evaluate(factors)
         loss_gradient = problem.factor_gradient(matrix_gradient, factors)
-        gradient = loss_gradient + self.regulariser_gradient(factors)
+        dense = matrix_gradient if isinstance(matrix_gradient, Dense) else None
+        return self._point(factors, predictions, loss_gradient, dense)
+
+    def revalued(self, point: Point) -> Point:
+        """A point of the same loss under other penalties. It takes no pass."""
+        (factors, predictions, *_), known = point
+        return self._point(factors, predictions, known.loss_gradient, known.dense_gradient)
+
+    def is_blocked(self, point: Point) -> Array:
+        """Whether the projection would cut a gradient step from here."""
+        factors, (gradient, *_, stiffness) = point.iterate.factors, point.derivatives
+        stepped = self.problem.tied(factors - scaled(self._lengths(factors, stiffness), gradient))
+        return (jnp.vstack(self.project(stepped)) != jnp.vstack(stepped)).any()
+
+    def unblocked_gradient(self, point: Point) -> Factors:
+        """The gradient without the part that the projection takes back."""
+        factors, (gradient, *_, stiffness) = point.iterate.factors, point.derivatives
+        if self.projection is None and self.constraint is None:
+            return gradient
+        lengths = self._lengths(factors, stiffness)
+        stepped = factors - scaled(lengths, gradient)
+        taken_back = self.project(stepped) - stepped
+        return gradient - Factors(taken_back.u / lengths.u, taken_back.v / lengths.v)
+
+    def _point(
+        self, factors: Factors, predictions: Array, loss_gradient: Factors, dense: Dense | None
+    ) -> Point:
+        problem, gradient = self.problem, loss_gradient + self.regulariser_gradient(factors)
         stiffness = lax.stop_gradient(problem.stiffness(problem.curvatures(predictions)))
         iterate = Iterate(
             factors,
@@ -78,7 +114,6 @@ class Objective(NamedTuple):
             slope_norm=problem.slope_norm(lax.stop_gradient(problem.slopes(predictions))),
             ridge=self.ridge,
         )
-        dense = matrix_gradient if isinstance(matrix_gradient, Dense) else None
         return Point(iterate, Derivatives(gradient, loss_gradient, dense, stiffness))
 
     def snapshot(self, point: Point) -> Snapshot:
@@ -90,13 +125,22 @@ class Objective(NamedTuple):
 
     def _stationarity(self, factors: Factors, gradient: Factors, stiffness: Array) -> Array:
         """How far a projected step of length 1 / curvature would move the factors, relatively."""
-        size = frobenius_norm(gram(factors.u), gram(factors.v))
-        size = jnp.where(size > 0, size, inner(factors, factors))
-        curvature = stiffness * size + self.ridge
-        move = gradient * (-1 / jnp.where(curvature > 0, curvature, 1))
+        lengths = self._lengths(factors, stiffness)
+        if self.constraint is not None:
+            return projected_stationarity(self.project, factors, gradient, lengths)
+        move = -scaled(lengths, gradient)
         if self.projection is not None:
             move = self.project(factors + move) - factors
         return ratio(norm(move), norm(factors))
+
+    def _lengths(self, factors: Factors, stiffness: Array) -> Factors:
+        """One over the curvature, for U and for V."""
+        if self.constraint is not None:
+            return step_lengths(factors, stiffness, self.ridge)
+        size = frobenius_norm(gram(factors.u), gram(factors.v))
+        size = jnp.where(size > 0, size, inner(factors, factors))
+        curvature = stiffness * size + self.ridge
+        return Factors(*[1 / jnp.where(curvature > 0, curvature, 1)] * 2)
 
 
 def frobenius_norm(gram_u: Array, gram_v: Array) -> Float[Array, ""]:

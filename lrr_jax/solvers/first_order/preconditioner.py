@@ -10,6 +10,7 @@ from jaxtyping import Array, Inexact
 from ...kernels import lapack
 from ...problems.arithmetic import ratio, real
 from ...problems.factors import Factors, gram, mixed, norm
+from ..feasible import step_lengths
 from .objective import Point, frobenius_norm
 
 # Components are shrunk below a level, which is the smaller of two bounds.
@@ -56,3 +57,11 @@ def inverse_grams(point: Point, passes: Array) -> Preconditioner:
     damping += _LIFT * jnp.finfo(u.dtype).eps * traces
     damped = grams + damping[:, None, None] * jnp.eye(u.shape[1], dtype=u.dtype)[None]
     return Preconditioner(jax.vmap(lapack.inverse)(damped), weight=stiffness * level**2)
+
+
+def inverse_norms(point: Point) -> Preconditioner:
+    """One number for each factor, with which a constraint's projection is still the right one."""
+    factors, stiffness = point.iterate.factors, point.derivatives.stiffness
+    lengths = lax.stop_gradient(step_lengths(factors, stiffness, point.iterate.ridge) * stiffness)
+    identity = jnp.eye(factors.u.shape[1], dtype=factors.u.dtype)
+    return Preconditioner(jnp.stack([length * identity for length in lengths]))

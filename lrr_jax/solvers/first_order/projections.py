@@ -29,6 +29,10 @@ def row_norm_ball(radius: ArrayLike) -> Projection:
     return Partial(_shrink_rows, jnp.where(positive("radius", radius), radius, jnp.nan))
 
 
+def is_the_papers(projection: Projection) -> bool:
+    return getattr(projection, "func", None) is _shrink_rows
+
+
 def _shrink_rows(radius: Array, factors: Factors) -> Factors:
     limit = radius.astype(jnp.finfo(factors.u.dtype).dtype) ** 2
     return Factors(

@@ -7,6 +7,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from ...problems.checks import one_of, owned, positive, positive_integer
+from ...problems.constraints import Constraint, checked_constraint
 from ...problems.interface import Costs
 from ...problems.losses import as_pytree
 from ...problems.problem import Problem, check_problem
@@ -61,11 +62,15 @@ def descent_settings(
     snapshot: Literal["last", "random"] = "last",
     precondition: bool = False,
     projection: Projection | None = None,
+    constraint: Constraint | None = None,
     ridge: ArrayLike = 0.0,
 ) -> Settings:
     """Those of `descend`."""
     rule, valid = _step_rule(step_size)
     batches, steps = _layout(scope, check_estimator(estimator), batch_size, inner_steps)
+    constraint, feasible = _constraint(scope, constraint, projection)
+    # A constraint may hold U and V at scales that no one step size suits.
+    precondition = precondition or (constraint is not None and step_size is None)
     least_passes = None
     is_free = all(x is None for x in (step_size, batch_size, inner_steps)) and snapshot == "last"
     if is_free and batches == _USUAL_BATCHES and not precondition:
@@ -81,7 +86,8 @@ def descent_settings(
         rule,
         owned(ridge),
         as_pytree(projection, "projection"),
-        valid & positive("ridge", ridge, or_zero=True),
+        constraint,
+        valid & feasible & positive("ridge", ridge, or_zero=True),
         batches,
         steps,
         random_snapshot=snapshot == "random",
@@ -99,6 +105,7 @@ def optimizer_settings(
     batch_size: int | None = None,
     inner_steps: int | None = None,
     projection: Projection | None = None,
+    constraint: Constraint | None = None,
     ridge: ArrayLike = 0.0,
 ) -> Settings:
     """Those of `minimize`."""
@@ -106,6 +113,7 @@ def optimizer_settings(
 
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer must be one such as optax.adam(1e-2), not {optimizer!r}")
+    constraint, feasible = _constraint(scope, constraint, projection)
     if estimator is not None:
         batches, steps = _layout(scope, check_estimator(estimator), batch_size, inner_steps)
         passes = 1 + estimator.reads * steps / batches
@@ -119,11 +127,18 @@ def optimizer_settings(
         OptaxStep(optimizer),
         owned(ridge),
         as_pytree(projection, "projection"),
-        positive("ridge", ridge, or_zero=True),
+        constraint,
+        feasible & positive("ridge", ridge, or_zero=True),
         batches,
         steps,
         epoch_passes=passes,
     )
+
+
+def _constraint(scope: Scope, constraint: Any, projection: Any) -> tuple[Constraint | None, Any]:
+    if constraint is not None and projection is not None:
+        raise ValueError("give either a constraint or a projection, not both")
+    return checked_constraint(scope.problem, constraint, None)
 
 
 def _step_rule(step_size: ArrayLike | Schedule | None) -> tuple[StepRule, ArrayLike]:

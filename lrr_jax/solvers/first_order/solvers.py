@@ -9,10 +9,11 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ...kernels.compiling import rehearse
 from ...problems.checks import check_key, positive
+from ...problems.constraints import Constraint
 from ...problems.factors import Factors
 from ...problems.losses import as_pytree
 from ...problems.problem import Problem
-from ..loop import Ending, repeat, result_of
+from ..loop import Ending, repeat, run_with
 from ..options import Metric, Stopping, checked_start, checked_stopping
 from ..result import Result
 from ..sharding import on_mesh
@@ -42,6 +43,7 @@ def svrg(
     snapshot: Literal["last", "random"] = "last",
     precondition: bool = False,
     projection: Projection | None = None,
+    constraint: Constraint | None = None,
     ridge: ArrayLike = 0.0,
     max_passes: float = 3000,
     tolerance: ArrayLike | None = None,
@@ -65,11 +67,12 @@ def svrg(
         snapshot: which inner iterate starts the next epoch. The theorem covers `"random"`.
         precondition: scale each factor's step by the other's inverse Gram matrix.
         projection: `row_norm_ball(radius)`, or any function from `Factors` to `Factors`.
+        constraint: one from `lrr.constraints`, in place of a projection. `start` must lie in it.
         ridge: adds `ridge / 2 * (|U|^2 + |V|^2)` to the objective.
         max_passes: the budget. An epoch costs 1 + m b / N passes, and at least one is run.
         tolerance: on the relative gradient; 1e-10 in float64, 3e-7 in float32. The number 0
-            spends the whole budget and lets `jax.grad` through; the status is that of the last
-            iterate, at the default tolerance.
+            spends the whole budget and lets `jax.grad` through its steps; the status is that of
+            the last iterate, at the default tolerance.
         metric: a function of the factors, recorded in `history.metric` after each epoch.
         mesh: spreads the observations over these devices.
 
@@ -91,6 +94,7 @@ def svrg(
         snapshot=snapshot,
         precondition=precondition,
         projection=projection,
+        constraint=constraint,
         ridge=ridge,
     )
     return _solved(settings, key, problem, start, max_passes, tolerance, metric, mesh)
@@ -108,6 +112,7 @@ def descend(
     snapshot: Literal["last", "random"] = "last",
     precondition: bool = False,
     projection: Projection | None = None,
+    constraint: Constraint | None = None,
     ridge: ArrayLike = 0.0,
     max_passes: float = 3000,
     tolerance: ArrayLike | None = None,
@@ -139,6 +144,7 @@ def descend(
         snapshot=snapshot,
         precondition=precondition,
         projection=projection,
+        constraint=constraint,
         ridge=ridge,
     )
     return _solved(settings, key, problem, start, max_passes, tolerance, metric, mesh)
@@ -151,6 +157,7 @@ def gradient_descent(
     step_size: ArrayLike | Schedule | None = None,
     precondition: bool = False,
     projection: Projection | None = None,
+    constraint: Constraint | None = None,
     ridge: ArrayLike = 0.0,
     max_passes: float = 3000,
     tolerance: ArrayLike | None = None,
@@ -176,6 +183,7 @@ def gradient_descent(
         step_size=step_size,
         precondition=precondition,
         projection=projection,
+        constraint=constraint,
         ridge=ridge,
     )
     return _solved(settings, None, problem, start, max_passes, tolerance, metric, mesh)
@@ -191,6 +199,7 @@ def minimize(
     batch_size: int | None = None,
     inner_steps: int | None = None,
     projection: Projection | None = None,
+    constraint: Constraint | None = None,
     ridge: ArrayLike = 0.0,
     max_passes: float = 3000,
     tolerance: ArrayLike | None = None,
@@ -222,6 +231,7 @@ def minimize(
         batch_size=batch_size,
         inner_steps=inner_steps,
         projection=projection,
+        constraint=constraint,
         ridge=ridge,
     )
     return _solved(settings, key, problem, start, max_passes, tolerance, metric, mesh)
@@ -239,7 +249,7 @@ def _solved(
 ) -> Result:
     positive("max_passes", max_passes)
     stopping, metric = checked_stopping(problem, tolerance), as_pytree(metric, "metric")
-    operands = settings, key, checked_start(problem, start), stopping, metric
+    operands = settings, key, checked_start(problem, start, settings.constraint), stopping, metric
     static = (float(max_passes),)
     if mesh is None:
         rehearse(_program, static, problem, *operands)
@@ -256,7 +266,7 @@ def _program(
     metric: Metric | None,
 ) -> Result:
     method, first = _begun(settings, key, problem, start)
-    return result_of(method, first, _epochs(max_passes, method, first, stopping, metric))
+    return run_with(partial(_epochs, max_passes), method, first, stopping, metric)[1]
 
 
 @set_up

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool
 
 from ...problems.arithmetic import ratio
 from ...problems.factors import Factors, inner, norm
+from ..branching import select
 from .batches import Draw
 from .objective import Objective, Point
 from .preconditioner import Preconditioner
@@ -135,14 +136,17 @@ class AdaptedStep:
         )
         move = end.iterate.factors - start.iterate.factors
 
-        def predicted_at(point: Point) -> Array:
-            penalty_gradient = preconditioner.penalty_gradient(point.iterate.factors)
-            return -inner(point.derivatives.gradient + penalty_gradient, move)
-
-        predicted_decrease = predicted_at(start)
         decrease = start.iterate.objective - end.iterate.objective
         rounding = problem.rounding(start.iterate.predictions, start.iterate.objective)
         is_lost = abs(decrease) <= rounding
+
+        def predicted_at(point: Point) -> Array:
+            # Against a constraint's force, the rounding of the projection would pass for work.
+            unblocked = lax.stop_gradient(epoch.objective.unblocked_gradient(point))
+            gradient = select(is_lost, unblocked, point.derivatives.gradient)
+            return -inner(gradient + preconditioner.penalty_gradient(point.iterate.factors), move)
+
+        predicted_decrease = predicted_at(start)
         midpoint = start.iterate.factors + 0.5 * move
         decrease -= inner(preconditioner.penalty_gradient(midpoint), move)
         # The trapezoid rule on the slopes is exact for a quadratic, and cancels no digits.

@@ -1,223 +1,266 @@
-"""Damped Gauss-Newton as a `Method`, adding one rank at a time; see `docs/solvers.md`."""
+"""One attempt of `solve`: where it starts, its run, and whether that has fitted noise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ...kernels.compiling import quick_key
-from ...problems.arithmetic import ratio
-from ...problems.factors import Factors, balanced, column_sizes, inner
+from ...kernels.compiling import plain_key, quick_key
+from ...problems.constraints import Constraint
+from ...problems.factors import Factors, balanced, column_sizes, masked
 from ...problems.problem import Problem
-from ..branching import select, when
-from ..loop import check_state
-from ..method import Iterate, State, static
-from ..options import checked_start
-from ..stages import compiled
+from ...problems.working_values import for_starting, surveyed
+from ..branching import branch, when
+from ..feasible_start import feasible_start
+from ..loop import Ending, Run, judged, repeat
+from ..method import static
+from ..options import Metric, Stopping
+from ..result import Status
+from ..stages import brief, compiled, reporting, set_up
 from ..units import Units
-from .damped_step import Step, damped_step
-from .growth import new_component
-from .lifting import Reweighting, lifted_start
-from .ridges import noise_ridge, prior_ridge, within_noise
+from .damped_step import longer_side, resolved
+from .method import GaussNewton, GaussNewtonState, begin
+from .projected import Projected, begin_within
+from .ridges import unbounded_share, within_noise
+from .warm_up import needs_warming, warmed_up
 
-# The vanishing ridge, as a share of the spectral norm that noise of the residual's size has.
-_GROWING_SHARE, _STARTED_SHARE, _SPENT_SHARE = 0.3, 0.01, 1e-3
-# After a stall the share s falls by the factor sqrt(10 s): gently at first, and then fast.
-_EASING, _FASTEST_EASING, _SLOWEST_EASING = 10, 0.03, 0.7
-_FAST_FALL = 0.5  # once a step shrinks the residual by this factor, the share falls with it
-_SLOW, _STALLED = 0.1, 0.01  # a step's gain over the residual's energy: add a rank; ease the ridge
-# While the share is above the first, the ridge's bias exceeds the error of a rough linear solve.
-_ROUGH_SHARE, _ROUGH, _FINE = 0.05, 0.1, 0.01
-_STARTED_DAMPING = 0.01  # a given start may be far off, where variable projection is safer
-_PLENTY = 5  # observations for each unknown, at which one step settles the components in use
-# Power sweeps for a new component: 30 / oversampling, as its gap shrinks with the sample.
-_SWEEPS, _FEWEST_SWEEPS, _MOST_SWEEPS = 30, 6, 20
-_SETTLED = 100  # epsilons of stationarity, below which rebalancing would only add rounding error
-_FIT_MARGIN = 4  # a relative residual this far below the tolerance is convergence at any rank
+_PASSES_AN_ITERATION = 150  # on average at most, so that a hopeless attempt leaves some budget
+_CHOSEN_TOLERANCE = 1e-6  # more digits under a ridge that is itself an estimate would mean nothing
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SearchOptions:
+    """The caller's, checked."""
+
+    ridge: ArrayLike | None
+    max_passes: ArrayLike
+    stopping: Stopping
+    metric: Metric | None
+    constraint: Constraint | None
+    rank: int = static()
+    max_iterations: int = static()
+    max_attempts: int = static()
+    robust: bool = static(default=False)
+    chosen_rank: Int[Array, ""] | None = None  # if traced; `rank` is then the most that it can be
+
+
+class Tally(NamedTuple):
+    """What is known of the attempts so far."""
+
+    attempts: Int[Array, ""]
+    passes: Float[Array, ""]
+    hits: Int[Array, ""]  # attempts that ended at the best objective
+    weakest: Float[Array, ""]  # this and the next two are of the best run
+    converged: Bool[Array, ""]
+    overfitted: Bool[Array, ""]  # whether it has fitted noise, or run away
+    searching: Bool[Array, ""]  # if not, at most the run under a ridge against noise is left
+    finished: Bool[Array, ""]
+
+
+def first_tally(passes: Array) -> Tally:
+    none, no = jnp.int32(0), jnp.array(False)
+    return Tally(none, passes, none, 0 * passes, no, no, searching=~no, finished=no)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
-class GaussNewtonState(State):
-    components: Int[Array, ""]  # the columns in use; the others are zero
-    grows: Bool[Array, ""]  # in the next step
-    share: Float[Array, ""]  # of the vanishing ridge
-    damping: Float[Array, ""]  # zero until a step fails
-    eased: Bool[Array, ""]  # whether progress at full rank has stalled yet
-    is_own_start: Bool[Array, ""]  # from zero or lifted, so that its early sizes mean something
-    weakest: Float[Array, ""]  # the last component's size before it could run away, or NaN
-    futile: Bool[Array, ""]  # whether all that is left to gain is a closer fit to noise
+class Task:
+    """What all attempts on one problem share."""
 
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, repr=False)
-class GaussNewton:
-    """Damped Gauss-Newton on one problem."""
-
-    problem: Problem  # normalised
+    problem: Problem  # normalised, and without the outliers
     units: Units
     key: PRNGKeyArray
-    ridge: Array | None  # in the solver's units; None leaves it to the run
-    unbounded: ArrayLike  # the share of the observations whose loss has no minimum
-    against_noise: Array  # whether to choose a ridge that removes components within the noise
-    rank: int = static()
+    options: SearchOptions
+    start: Factors | None  # of the first attempt, in the solver's units
+    constraint: Constraint | None  # in those too
 
-    adaptive = True
-    constrained = False
+    def free_method(self, tally: Tally) -> GaussNewton:
+        """That of the next attempt, but for the constraint."""
+        problem, options, ridge = self.problem, self.options, self.options.ridge
+        if ridge is not None:
+            ridge = jnp.asarray(ridge, problem.real_dtype) / self.units.ridge
+        return GaussNewton(
+            problem,
+            self.units,
+            self.keys(tally.attempts)[1],
+            ridge,
+            unbounded=unbounded_share(problem) if ridge is None else 0.0,
+            against_noise=~tally.searching,
+            rank=options.rank,
+            chosen_rank=options.chosen_rank,
+        )
 
-    def init(self, start: Factors | None = None) -> GaussNewtonState:
-        """The state at `start`. Without one, the rank grows from zero or from a lifted start."""
-        if start is not None:
-            start = self.units.inward(checked_rank(checked_start(self.problem, start), self.rank))
-        return _init(self, start)
+    def method(self, tally: Tally) -> GaussNewton | Projected:
+        free = self.free_method(tally)
+        if self.constraint is None:
+            return free
+        constraint = replace(self.constraint, columns=free.columns)
+        return Projected(free, constraint, self.options.constraint)
 
-    def step(self, state: GaussNewtonState) -> GaussNewtonState:
-        """One damped step, after adding a component if one is due."""
-        check_state(self.problem, state)
-        return _step(self, state)
+    def keys(self, attempt: ArrayLike) -> PRNGKeyArray:
+        """One for that attempt's start, and one for its run."""
+        keys = jax.random.split(jax.random.fold_in(quick_key(self.key), attempt))
+        return plain_key(keys, like=self.key)
 
-    def can_move(self, state: GaussNewtonState) -> Bool[Array, ""]:
-        return jnp.array(True)
-
-
-def checked_rank(start: Factors, rank: int) -> Factors:
-    if start.u.shape[1] != rank:
-        raise ValueError(f"start has rank {start.u.shape[1]}, not {rank}")
-    return start
+    def is_random(self, tally: Tally) -> Array:
+        """The first start that is our own is not, and nor is that of the run under a ridge."""
+        return (tally.attempts > int(self.start is not None)) & tally.searching
 
 
-def begin(
-    method: GaussNewton, start: Factors | None, reweighted: Reweighting | None = None
-) -> GaussNewtonState:
-    """`start` is in the solver's units, and `reweighted` is for `lifted_start`."""
-    problem, one = method.problem, jnp.ones((), method.problem.real_dtype)
-    passes, is_lifted = 0 * one, start is None and problem.psd
-    if is_lifted:
-        start, passes = lifted_start(method.key, problem, method.rank, reweighted)
-    elif start is None:
-        start = problem.zero_factors(method.rank)
-    is_zero, ridge = inner(start, start) == 0, _given_ridge(method)
-    in_use = column_sizes(start) > 0 if is_lifted else jnp.full(method.rank, ~is_zero)
-    iterate = iterate_at(problem, start, problem.operator.measure(start), ridge, one)
-    return GaussNewtonState(
-        iterate._replace(stationarity=jnp.where(iterate.slope_norm + ridge.sum() == 0, 0, one)),
-        method.units,
-        jnp.int32(0),
-        passes,
-        components=in_use.sum(dtype=jnp.int32),
-        grows=is_zero,
-        share=one * jnp.where(in_use.all(), _STARTED_SHARE, _GROWING_SHARE),
-        damping=one * jnp.where(is_zero, 0, _STARTED_DAMPING),
-        eased=jnp.array(False),
-        is_own_start=is_zero | is_lifted,
-        weakest=jnp.nan * one,
-        futile=jnp.array(False),
+class Attempt(NamedTuple):
+    run: Run[GaussNewtonState]
+    overfitted: Bool[Array, ""]
+
+
+def attempt(task: Task, tally: Tally, is_first: bool = False) -> Attempt:
+    given, own = partial(_given_state, task, tally), partial(_own_state, task, tally, is_first)
+    if task.start is None:
+        first = own()
+    elif is_first or task.options.max_attempts == 1:
+        first = given()
+    else:
+        first = branch(tally.attempts == 0, given, own)
+    return _judged(task, tally, first, *_descended(task, tally, first))
+
+
+def _own_state(task: Task, tally: Tally, is_first: bool) -> GaussNewtonState:
+    if task.constraint is not None:
+        free = _unconstrained(task)
+        ending, _ = _descended(free, tally, _own_state(free, tally, is_first))
+        return _feasible_state(task, tally, ending.state)
+    if task.problem.psd:
+        first = _lifted_state(task, tally)
+    else:
+        may_be_random = task.options.max_attempts > 1 and not is_first
+        first = _first_state(task, tally, _restart(task, tally) if may_be_random else None)
+    return _warmed_up(task, tally, first) if needs_warming(task.problem) else first
+
+
+@set_up
+def _unconstrained(task: Task) -> Task:
+    """A loss of rates has no value where they are negative, so its working values stand in."""
+    options = replace(task.options, constraint=None, metric=None)
+    problem = surveyed(for_starting(task.problem))
+    return replace(task, problem=problem, options=options, constraint=None)
+
+
+@brief
+def _given_state(task: Task, tally: Tally) -> GaussNewtonState:
+    method = task.method(tally)
+    assert task.start is not None
+    if isinstance(method, Projected):
+        return begin_within(method, task.start)
+    return begin(method, task.start)
+
+
+@compiled
+def _feasible_state(task: Task, tally: Tally, free: GaussNewtonState) -> GaussNewtonState:
+    """From the end of a run without the constraint."""
+    method, (key, _) = task.method(tally), task.keys(tally.attempts)
+    assert isinstance(method, Projected)
+    operands = task.problem, method.constraint, free.iterate.factors
+    start = feasible_start(*operands, key, task.is_random(tally))
+    return begin_within(method, start).replace(passes=free.passes, weakest=free.weakest)
+
+
+@brief
+def _restart(task: Task, tally: Tally) -> Factors:
+    """Zero, from which the rank grows, or random."""
+    method, (key, _) = task.free_method(tally), task.keys(tally.attempts)
+    zero = task.problem.zero_factors(method.rank)
+    return when(task.is_random(tally), lambda _: _random_start(key, method), zero)
+
+
+@brief
+def _first_state(task: Task, tally: Tally, start: Factors | None) -> GaussNewtonState:
+    return _remembering(tally, begin(task.free_method(tally), start))
+
+
+@compiled
+def _lifted_state(task: Task, tally: Tally) -> GaussNewtonState:
+    """A lifted start is random already, but is slow to shed a spike on the unseen diagonal."""
+    method, zero = task.free_method(tally), task.problem.zero_factors(task.options.rank)
+    from_zero = task.is_random(tally) & ~tally.converged & (tally.attempts % 2 == 1)
+    return _remembering(tally, when(~from_zero, lambda _: begin(method, None), begin(method, zero)))
+
+
+@compiled
+def _warmed_up(task: Task, tally: Tally, first: GaussNewtonState) -> GaussNewtonState:
+    return warmed_up(task.free_method(tally), first)
+
+
+def _remembering(tally: Tally, first: GaussNewtonState) -> GaussNewtonState:
+    return first.replace(weakest=jnp.where(tally.attempts > 0, tally.weakest, first.weakest))
+
+
+@compiled
+def _descended(
+    task: Task, tally: Tally, first: GaussNewtonState
+) -> tuple[Ending[GaussNewtonState], Bool[Array, ""]]:
+    """The loop, and whether its weakest component may be a fit to noise."""
+    method, options, dtype = task.free_method(tally), task.options, task.problem.real_dtype
+    budget = jnp.asarray(options.max_passes, dtype) - tally.passes
+    if options.max_attempts > 1:
+        budget = jnp.minimum(budget, _PASSES_AN_ITERATION * options.max_iterations)
+
+    def goes_on(state: GaussNewtonState) -> Array:
+        return (state.passes < budget) & ~state.futile
+
+    one = jnp.ones((), dtype)
+    floor = _CHOSEN_TOLERANCE * jnp.where(method.against_noise, one, method.unbounded)
+    tolerance = jnp.maximum(one * options.stopping.tolerance, floor)
+    stopping = options.stopping._replace(tolerance=tolerance)
+    end = repeat(
+        options.max_iterations, task.method(tally), first, stopping, options.metric, goes_on
     )
+    last = end.state
+    if task.start is not None:  # whose run has not seen its components at their early sizes
+        weakest = jnp.where(
+            jnp.isnan(last.weakest), column_sizes(last.iterate.factors).min(), last.weakest
+        )
+        end = end._replace(state=(last := last.replace(weakest=weakest)))
+    return end, within_noise(task.problem, last.iterate.predictions, last.weakest, method.full_rank)
 
 
-def iterate_at(
-    problem: Problem, factors: Factors, predictions: Array, ridge: Array, stationarity: Array
-) -> Iterate:
-    objective = problem.value(predictions) + inner(factors, ridge[None] * factors) / 2
-    slope_norm = problem.slope_norm(problem.slopes(predictions))
-    return Iterate(factors, predictions, objective, stationarity, slope_norm, ridge)
+@reporting
+def _judged(
+    task: Task,
+    tally: Tally,
+    first: GaussNewtonState,
+    ending: Ending[GaussNewtonState],
+    noisy: Array,
+) -> Attempt:
+    options, rank = task.options, task.free_method(tally).full_rank
+    run = judged(task.problem, task.method(tally).bounded, first.iteration, ending)
+    only_refines = task.start is not None and options.max_attempts == 1
+    takes_a_ridge = task.constraint is None or task.constraint.is_cone
+    is_guarded = options.ridge is None and takes_a_ridge and not only_refines
+    overfitted = is_guarded & tally.searching & _overfitted(task.problem, rank, run, noisy)
+    history = run.history._replace(passes=tally.passes + run.history.passes)
+    return Attempt(run._replace(history=history), overfitted)
 
 
-def advance(method: GaussNewton, state: GaussNewtonState) -> GaussNewtonState:
-    problem = method.problem
-    state = _rebalanced(problem, state)
-    state = when(state.grows, lambda state: _grown(method, state), state)
-    factors, predictions = state.iterate.factors, state.iterate.predictions
-
-    # As under a prior with a variance for each component, strong ones are held less.
-    sizes = column_sizes(factors)
-    weakest = jnp.where(sizes > 0, sizes, sizes.max()).min()
-    noise_edge = problem.noise_edge(problem.slopes(predictions))
-    share = jnp.where(method.against_noise & state.eased, 0, state.share)
-    lasting = _lasting_ridge(method, state, sizes)
-    step = damped_step(
-        problem,
-        factors,
-        predictions,
-        lasting=lasting,
-        vanishing=share * noise_edge * jnp.where(sizes > 0, weakest / sizes, 1),
-        damping=state.damping,
-        previous=state.iterate.stationarity,
-        accuracy=jnp.where(share > _ROUGH_SHARE, _ROUGH, _FINE),
-    )
-
-    is_full = state.components == method.rank
-    stalled = is_full & (step.gain < _STALLED)
-    stationarity = _stationarity(problem, step, is_full)
-    iterate = iterate_at(problem, step.factors, step.predictions, lasting, stationarity)
-    fall = ratio(iterate.slope_norm, state.iterate.slope_norm)
-    settled = (problem.count // float(_PLENTY * sum(problem.shape))).astype(jnp.int32)
-    is_spent = stalled & (share < _SPENT_SHARE) & ~method.against_noise & (method.ridge is None)
-    return state.replace(
-        iterate=iterate,
-        iteration=state.iteration + 1,
-        passes=state.passes + step.passes,
-        grows=~is_full & ((step.gain < _SLOW) | (state.components <= settled)),
-        share=jnp.where(is_full, _eased(share, stalled, fall), share),
-        damping=step.damping,
-        eased=state.eased | stalled,
-        weakest=jnp.where(state.is_own_start & ~state.eased, weakest, state.weakest),
-        futile=is_spent & within_noise(problem, step.predictions, state.weakest, method.rank),
-    )
+def _overfitted(
+    problem: Problem, rank: Array | int, run: Run[GaussNewtonState], noisy: Array
+) -> Array:
+    """Whether a run without a ridge has fitted noise, or was free to."""
+    too_few = problem.count < problem.unknowns(jnp.asarray(rank, problem.real_dtype))
+    ran_away = run.status == int(Status.DIVERGED)
+    return (run.status != int(Status.INVALID_INPUT)) & (ran_away | (noisy & ~run.fitted) | too_few)
 
 
-def _rebalanced(problem: Problem, state: GaussNewtonState) -> GaussNewtonState:
-    old = state.iterate
-    in_use = (jnp.arange(old.factors.u.shape[1], dtype=jnp.int32) < state.components)[None]
-    even = problem.tied(Factors(*(jnp.where(in_use, x, 0) for x in balanced(old.factors))))
-    is_early = old.stationarity > _SETTLED * jnp.finfo(problem.real_dtype).eps
-    return state.replace(iterate=old._replace(factors=select(is_early, even, old.factors)))
-
-
-def _grown(method: GaussNewton, state: GaussNewtonState) -> GaussNewtonState:
-    problem, old = method.problem, state.iterate
-    oversampling = problem.values.size / problem.unknowns(method.rank)
-    sweeps = round(min(_MOST_SWEEPS, max(_FEWEST_SWEEPS, _SWEEPS / oversampling)))
-    key = jax.random.fold_in(quick_key(method.key), state.iteration)
-    component, change = new_component(key, problem, old.factors, old.predictions, sweeps)
-    slot = (jnp.arange(method.rank, dtype=jnp.int32) == state.components)[None]
-    factors, predictions = select(slot, component, old.factors), old.predictions + change
-    return state.replace(
-        iterate=iterate_at(problem, factors, predictions, old.ridge, old.stationarity),
-        passes=state.passes + (2 * sweeps + 2),
-        components=state.components + 1,
-    )
-
-
-def _given_ridge(method: GaussNewton) -> Array:
-    zeros = jnp.zeros(method.rank, method.problem.real_dtype)
-    return zeros if method.ridge is None else zeros + method.ridge
-
-
-def _lasting_ridge(method: GaussNewton, state: GaussNewtonState, sizes: Array) -> Array:
-    if method.ridge is not None:
-        return _given_ridge(method)
-    problem, predictions = method.problem, state.iterate.predictions
-    guards = method.against_noise & state.eased
-    ridge = jnp.where(guards, noise_ridge(problem, predictions, sizes), 0)
-    if problem.is_quadratic:
-        return ridge
-    return jnp.maximum(ridge, method.unbounded * prior_ridge(problem, predictions, sizes))
-
-
-def _stationarity(problem: Problem, step: Step, is_full: Array) -> Array:
-    """Below the full rank, only a vanishing residual counts."""
-    curvatures, slopes = problem.curvatures(step.predictions), problem.slopes(step.predictions)
-    residual = ratio(problem.slope_norm(slopes), problem.slope_norm(curvatures * step.predictions))
-    return jnp.minimum(jnp.where(is_full, step.stationarity, 1), _FIT_MARGIN * residual)
-
-
-def _eased(share: Array, stalled: Array, fall: Array) -> Array:
-    """The vanishing ridge's next share, after the residual has changed by the factor `fall`."""
-    easing = jnp.clip(jnp.sqrt(_EASING * share), _FASTEST_EASING, _SLOWEST_EASING)
-    return share * jnp.where(fall < _FAST_FALL, fall, jnp.where(stalled, easing, 1))
-
-
-_init, _step = compiled(begin), compiled(advance)
+def _random_start(key: PRNGKeyArray, method: GaussNewton) -> Factors:
+    """A random shorter factor, and the longer one that goes best with it."""
+    problem, rank = method.problem, method.rank
+    zero = problem.zero_factors(rank)
+    shorter = "v" if longer_side(zero) == "u" else "u"
+    drawn = jax.random.normal(quick_key(key), getattr(zero, shorter).shape, problem.dtype)
+    predictions, ridge = jnp.zeros_like(problem.values), jnp.zeros(rank, problem.real_dtype)
+    start = masked(zero._replace(**{shorter: drawn}), method.columns)
+    factors, _ = resolved(problem, start, predictions, ridge)
+    return balanced(factors)

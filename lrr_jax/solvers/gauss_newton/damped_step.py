@@ -15,7 +15,7 @@ from ..linear_system import block_inverse, conjugate_gradients, row_blocks, solv
 _MAX_PRODUCTS = 400  # in one solve by conjugate gradients
 _SHORTEST = 2.0**-12  # share of a step, below which backtracking gives up
 # Along (U A, V inv(A)') the true curvature is twice the ridge. With it once, steps oscillate.
-_RIDGE_CURVATURE = 1.5
+RIDGE_CURVATURE = 1.5
 # Levenberg and Marquardt's rule: damping rises fast after a failed step, and falls more slowly.
 _RISE, _FALL, _LEAST_DAMPING, _MOST_DAMPING = 8, 4, 1e-12, 1
 _SETUP_PASSES = 2  # the gradient and the row blocks
@@ -62,7 +62,7 @@ def damped_step(
     # The same damping for every angle by which the subspace may turn.
     sizes = column_sizes(factors)
     turning = damping * problem.stiffness(curvatures) * sizes.max() * ratio(sizes.max(), sizes)
-    plain = _RIDGE_CURVATURE * lasting + vanishing
+    plain = RIDGE_CURVATURE * lasting + vanishing
     damped = plain + jnp.where(sizes > 0, turning, 0)
     diagonals = Factors(damped, damped)
     if not problem.psd:

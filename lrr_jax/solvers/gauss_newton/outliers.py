@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 from ...problems.problem import Problem
 from ..result import FITTED, default_tolerance
 from ..units import in_units, units_of
-from .attempt import GaussNewton, GaussNewtonState, advance, begin, iterate_at
+from .method import GaussNewton, GaussNewtonState, advance, begin, iterate_at
 
 # In median misses, each of which is 0.67 deviations of normal noise.
 _HUBER = 0.5  # near the l1 loss, which withstands more wrong values than the usual 2
@@ -41,9 +41,10 @@ class _Screening(NamedTuple):
 
 
 def find_outliers(
-    key: PRNGKeyArray, problem: Problem, rank: int
+    key: PRNGKeyArray, problem: Problem, columns: int, chosen_rank: Array | None = None
 ) -> tuple[Bool[Array, "n ..."], Array]:
     """The values that a robust fit misses by far more than most, and the passes that it took."""
+    rank = columns if chosen_rank is None else chosen_rank
     zeros, yes = jnp.zeros_like(problem.values), jnp.array(True)
     typical = _median_miss(problem, zeros, rank)
     absurd = abs(problem.values) > _ABSURD * typical
@@ -61,7 +62,16 @@ def find_outliers(
 
     def method_on(weighted: Problem) -> GaussNewton:
         """The ridge against noise keeps a spare component from fitting the outliers."""
-        return GaussNewton(weighted, units, key, None, unbounded=0.0, against_noise=yes, rank=rank)
+        return GaussNewton(
+            weighted,
+            units,
+            key,
+            None,
+            unbounded=0.0,
+            against_noise=yes,
+            rank=columns,
+            chosen_rank=chosen_rank,
+        )
 
     def step(old: _Screening) -> _Screening:
         at = old.state.iterate
@@ -106,13 +116,13 @@ def _misses(problem: Problem, predictions: Array) -> Array:
     return jnp.sqrt(relative) * abs(problem.values - predictions)
 
 
-def _median_miss(problem: Problem, predictions: Array, rank: int) -> Array:
+def _median_miss(problem: Problem, predictions: Array, rank: Array | int) -> Array:
     """The median of all but the p smallest, as p unknowns can fit any p values (Rousseeuw, 1984).
 
     Bisection takes a small part of the time of a sort.
     """
     misses = _misses(problem, predictions)
-    beyond = jnp.maximum(problem.count - float(problem.unknowns(rank)), 0) / 2
+    beyond = jnp.maximum(problem.count - problem.unknowns(jnp.asarray(rank, misses.dtype)), 0) / 2
 
     def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bounds

@@ -41,12 +41,19 @@ def noise_ridge(problem: Problem, predictions: Array, sizes: Array) -> Float[Arr
     return jnp.minimum(ratio(edge**2, 4 * stiffness * sizes), _HEAVIEST * edge)
 
 
-def within_noise(problem: Problem, predictions: Array, size: Array, rank: int) -> Bool[Array, ""]:
-    """Whether a component of this size may be a fit to noise, with entries to go wrong on."""
-    stiffness = problem.stiffness(problem.curvatures(predictions))
+def noise_size(problem: Problem, predictions: Array, rank: Array | int) -> Float[Array, ""]:
+    """The largest singular value of the noise, as the residual of a fit of this rank shows it."""
     edge = problem.noise_edge(problem.slopes(predictions)) * _undone(problem, rank)
+    return edge / problem.stiffness(problem.curvatures(predictions))
+
+
+def within_noise(
+    problem: Problem, predictions: Array, size: Array, rank: Array | int
+) -> Bool[Array, ""]:
+    """Whether a component of this size may be a fit to noise, with entries to go wrong on."""
     d1, d2 = problem.shape
-    return (stiffness * size < _CLEAR * edge) & (problem.count < float(d1 * d2))
+    is_small = size < _CLEAR * noise_size(problem, predictions, rank)
+    return is_small & (problem.count < float(d1 * d2))
 
 
 def _undone(problem: Problem, rank: Array | int) -> Array:

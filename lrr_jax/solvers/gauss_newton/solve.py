@@ -1,11 +1,14 @@
 """Recovery with nothing to tune: Gauss-Newton, restarted until it is sure of the minimum."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
 
@@ -19,16 +22,19 @@ from ...problems.checks import (
     positive_integer,
     require,
 )
+from ...problems.constraints import Constraint, checked_constraint
 from ...problems.factors import Factors
 from ...problems.losses import as_pytree
-from ...problems.problem import Problem
+from ...problems.problem import Problem, check_problem
 from ..options import Metric, checked_start, checked_stopping
-from ..result import Result
+from ..result import Result, Status
 from ..stages import compiled, set_up
 from ..units import normalised
-from .attempt import checked_rank
+from .attempt import SearchOptions, Task, first_tally
+from .method import checked_rank
 from .outliers import find_outliers
-from .restarts import Search, SearchOptions, first_tally
+from .rank import choose_rank
+from .restarts import Search
 
 _MAX_PASSES = 400_000
 _MAX_ATTEMPTS = 16
@@ -38,22 +44,31 @@ _ITERATIONS, _ITERATIONS_A_RANK = 200, 20
 def solve(
     key: PRNGKeyArray,
     problem: Problem,
-    rank: int,
+    rank: int | None = None,
     *,
+    start: Factors | None = None,
+    constraint: Constraint | None = None,
     robust: bool = False,
     ridge: ArrayLike | None = None,
+    max_rank: int | None = None,
     max_attempts: int = _MAX_ATTEMPTS,
     max_iterations: int | None = None,
     max_passes: ArrayLike = _MAX_PASSES,
     tolerance: ArrayLike | None = None,
     metric: Metric | None = None,
 ) -> Result:
-    """The best fit of rank `rank`, with start and method chosen for you.
+    """The best fit of low rank, with start and method chosen for you.
 
     The first attempt grows the rank; later ones start at random. It stops at an exact fit, or
     when attempts agree on the lowest objective.
 
     Args:
+        rank: by default that of `start`, or else the number of components that stand clear of the
+            noise.
+        start: factors for the first attempt.
+        constraint: where the factors must lie; one from `lrr.constraints`.
+        max_rank: the highest rank to choose. Under `jit` or `vmap` the factors have this many
+            columns, by default at most 16, and those beyond `result.rank` are zero.
         robust: whether some of the values may be wrong, by any amount. They are found, left out
             of the fit and flagged in `result.outliers`.
         ridge: adds `ridge / 2 * (|U|^2 + |V|^2)` to the loss; one number, or one for each
@@ -73,10 +88,11 @@ def solve(
     >>> bool(solve(jax.random.key(1), problem, 1).exact)
     True
     """
-    key = check_key(key)
-    options = search_options(
+    key, problem = check_key(key), check_problem(problem)
+    options_at = partial(
+        search_options,
         problem,
-        rank,
+        constraint=constraint,
         robust=robust,
         ridge=ridge,
         max_attempts=max_attempts,
@@ -85,7 +101,24 @@ def solve(
         tolerance=tolerance,
         metric=metric,
     )
-    return _solved(problem, key, None, options)
+    if rank is None and start is not None:
+        rank = checked_start(problem, start).u.shape[1]
+    if rank is not None:
+        if max_rank is not None:
+            raise ValueError("max_rank bounds a rank that is chosen; leave out rank and start")
+        return _solved(problem, key, start, options_at(rank))
+
+    if np.ndim(ridge):
+        raise ValueError("a ridge for each component needs the rank")
+    options_at(1)  # so that a bad option is refused before the search
+    choice = choose_rank(key, problem, max_rank, robust)
+    if isinstance(choice.rank, jax.core.Tracer):
+        options = replace(options_at(choice.columns), chosen_rank=choice.rank)
+    else:
+        options = options_at(int(choice.rank))
+    result = _solved(problem, key, None, options, choice.passes)
+    is_cut_short = choice.is_cut_short & (result.status == int(Status.CONVERGED)) & ~result.exact
+    return result._replace(status=jnp.where(is_cut_short, int(Status.OUT_OF_BUDGET), result.status))
 
 
 def gauss_newton(
@@ -94,6 +127,7 @@ def gauss_newton(
     rank: int,
     *,
     start: Factors | None = None,
+    constraint: Constraint | None = None,
     ridge: ArrayLike | None = None,
     max_iterations: int | None = None,
     max_passes: ArrayLike = _MAX_PASSES,
@@ -118,6 +152,7 @@ def gauss_newton(
     options = search_options(
         problem,
         rank,
+        constraint=constraint,
         ridge=ridge,
         max_attempts=1,
         max_iterations=max_iterations,
@@ -125,7 +160,6 @@ def gauss_newton(
         tolerance=tolerance,
         metric=metric,
     )
-    start = None if start is None else checked_rank(checked_start(problem, start), rank)
     return _solved(problem, key, start, options)
 
 
@@ -133,6 +167,7 @@ def search_options(
     problem: Problem,
     rank: int,
     *,
+    constraint: Constraint | None = None,
     robust: bool = False,
     ridge: ArrayLike | None = None,
     max_attempts: int = _MAX_ATTEMPTS,
@@ -143,6 +178,7 @@ def search_options(
 ) -> SearchOptions:
     stopping, rank = checked_stopping(problem, tolerance), check_rank(rank, problem.shape)
     ridge, ridge_valid = _checked_ridge(ridge, rank)
+    constraint, feasible = checked_constraint(problem, constraint, rank)
     if max_iterations is None:
         max_iterations = _ITERATIONS + _ITERATIONS_A_RANK * rank
     if robust not in (True, False):
@@ -154,8 +190,9 @@ def search_options(
     return SearchOptions(
         owned(ridge),
         owned(max_passes),
-        stopping.requiring(ridge_valid & positive("max_passes", max_passes)),
+        stopping.requiring(ridge_valid & feasible & positive("max_passes", max_passes)),
         as_pytree(metric, "metric"),
+        constraint,
         rank,
         positive_integer("max_iterations", max_iterations),
         positive_integer("max_attempts", max_attempts),
@@ -173,10 +210,24 @@ def _checked_ridge(ridge: ArrayLike | None, rank: int) -> tuple[ArrayLike | None
     return each, require((each >= 0) & (each < jnp.inf), "ridge must be finite and 0 or more", each)
 
 
-def _solved(*operands: Any) -> Result:
-    """From those of `bind`."""
+def _solved(
+    problem: Problem,
+    key: PRNGKeyArray,
+    start: Factors | None,
+    options: SearchOptions,
+    passes: Array | None = None,
+) -> Result:
+    operands = problem, key, checked_start_for(problem, start, options), options, passes
     rehearse(_without_restarts, (), *operands)
     return bind(*operands).run()
+
+
+def checked_start_for(
+    problem: Problem, start: Factors | None, options: SearchOptions
+) -> Factors | None:
+    if start is None:
+        return None
+    return checked_rank(checked_start(problem, start, options.constraint), options.rank)
 
 
 def _without_restarts(*operands: Any) -> Result:
@@ -185,20 +236,26 @@ def _without_restarts(*operands: Any) -> Result:
 
 
 def bind(
-    problem: Problem, key: PRNGKeyArray, start: Factors | None, options: SearchOptions
+    problem: Problem,
+    key: PRNGKeyArray,
+    start: Factors | None,
+    options: SearchOptions,
+    passes: Array | None = None,
 ) -> Search:
-    outliers, passes = None, None
+    """`passes` are those that are spent already."""
+    outliers = None
     if options.robust:
-        problem, outliers, passes = _screened(key, problem, options)
+        problem, outliers, passes = _screened(key, problem, options, passes)
     return _bound(problem, key, start, options, outliers, passes)
 
 
 @partial(set_up, stage=compiled)
 def _screened(
-    key: PRNGKeyArray, problem: Problem, options: SearchOptions
+    key: PRNGKeyArray, problem: Problem, options: SearchOptions, spent: Array | None
 ) -> tuple[Problem, Array, Array]:
-    outliers, passes = find_outliers(key, problem, options.rank)
-    return problem.without(outliers), outliers, passes
+    fixed = lax.stop_gradient(problem)
+    outliers, passes = find_outliers(key, fixed, options.rank, options.chosen_rank)
+    return problem.without(outliers), outliers, passes if spent is None else spent + passes
 
 
 @set_up
@@ -212,5 +269,6 @@ def _bound(
 ) -> Search:
     problem, units = normalised(problem)
     start = None if start is None else units.inward(start)
+    constraint = options.constraint and options.constraint.in_units(problem, units.factor)
     tally = first_tally(jnp.zeros((), problem.real_dtype) if passes is None else passes)
-    return Search(problem, units, key, options, start, outliers, tally)
+    return Search(Task(problem, units, key, options, start, constraint), outliers, tally)

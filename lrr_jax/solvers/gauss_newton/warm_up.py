@@ -16,7 +16,7 @@ from ...problems.losses import is_regular
 from ...problems.problem import Problem
 from ...problems.working_values import least_squares, survey_of
 from ..branching import select
-from .attempt import GaussNewton, GaussNewtonState, advance, iterate_at
+from .method import GaussNewton, GaussNewtonState, advance, iterate_at
 
 _CLOSE = 1e-5  # a stationarity that float32 reaches, and that settles the signs of small amplitudes
 _MAX_STEPS, _MAX_STEPS_A_RANK = 50, 10  # a fit that takes longer is no longer worth it as a start

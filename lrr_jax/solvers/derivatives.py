@@ -1,0 +1,238 @@
+"""The derivative of a converged run, by the implicit function theorem.
+
+A solution Z is a root of F(Z) = Z - project(Z - t * gradient(Z)), whatever steps led to it. So its
+change is -inv(J) dF, where J is the Jacobian of F in Z, and dF the change of F with the data.
+"""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from ..problems.arithmetic import conj, square
+from ..problems.factors import Factors, column_sizes, inner, masked, norm, present
+from ..problems.problem import Problem
+from .branching import in_any_trial
+from .feasible import blocked, on_face, scaled, step_lengths
+from .linear_system import Operation, block_inverse, conjugate_gradients, row_blocks
+from .method import Conditions, Method, S
+from .options import Metric
+from .result import Result, Status, default_tolerance
+from .stages import compiled
+from .tangents import MAX_PRODUCTS
+
+# Directions that change no matrix have no curvature, give or take the run's tolerance. This many
+# tolerances of each column's own curvature are added, which biases a derivative about as much.
+_SHIFT = 30
+_ACCURACY = {"float32": 1e-5, "float64": 1e-7}  # of a linear solve
+_ACCEPTED = {"float32": 1e-2, "float64": 1e-4}  # a relative residual above this is a failure
+_SETTLED = 30  # times the accuracy: a residual that needs no further correction
+_MAX_CORRECTIONS = 100
+
+
+@compiled
+def differentiated(
+    method: Method[S], state: S, result: Result, metric: Metric | None
+) -> tuple[S, Result]:
+    """The end of a run that was made without derivatives, with those of its solution."""
+    problem, conditions, at = method.problem, method.conditions(state), state.iterate
+    # Spare columns that are not zero, and that nothing holds, make the matrix jump with the data.
+    has_spare = result.rank < present(column_sizes(at.factors)).sum(dtype=jnp.int32)
+    is_loose = has_spare & ~at.ridge.any() & (conditions.project is None)
+    trusted = (result.status == int(Status.CONVERGED)) & ~is_loose
+    factors = _implicit(problem, conditions, at.factors, trusted)
+
+    predictions = problem.operator.measure(factors)
+    ridge = conditions.ridge(factors, predictions)
+    objective = (
+        problem.value(predictions) + inner(factors, jnp.atleast_1d(ridge)[None] * factors) / 2
+    )
+    if conditions.constraint is not None:
+        objective += conditions.constraint.penalty(factors)
+    state = state.replace(
+        iterate=at._replace(factors=factors, objective=_tied_to(at.objective, objective))
+    )
+
+    def from_the_end(records: Array, last: Array) -> Array:
+        if not jnp.issubdtype(records.dtype, jnp.inexact):
+            return records
+        is_final = jnp.arange(len(records), dtype=jnp.int32) >= result.iterations
+        is_final = is_final.reshape(-1, *[1] * (records.ndim - 1))
+        return _tied_to(
+            records, jnp.where(is_final, jnp.asarray(last, records.dtype)[None], records)
+        )
+
+    history = result.history._replace(
+        objective=from_the_end(result.history.objective, state.objective),
+        metric=metric and jax.tree.map(from_the_end, result.history.metric, metric(state.factors)),
+    )
+    ridge = (ridge * state.units.ridge).ravel()[: result.ridge.size].reshape(result.ridge.shape)
+    ridge = _tied_to(result.ridge, ridge)
+    return state, result._replace(factors=problem.tied(state.factors), history=history, ridge=ridge)
+
+
+@jax.custom_jvp
+def _tied_to(value: Array, _like: Array) -> Array:
+    """`value`, with the derivative of another expression for it, which need not be computed."""
+    return value
+
+
+_tied_to.defjvp(lambda primals, tangents: (_tied_to(*primals), tangents[1]))
+
+
+def _implicit(
+    problem: Problem, conditions: Conditions, solution: Factors, trusted: Array
+) -> Factors:
+    """`solution`, as a function of whatever `problem` and `conditions` depend on."""
+    fixed = lax.stop_gradient(problem)
+    predictions = lax.stop_gradient(fixed.operator.measure(solution))
+    ridge = lax.stop_gradient(conditions.ridge(solution, predictions))
+    ridge += jnp.zeros(solution.u.shape[1], ridge.dtype)
+    stiffness = lax.stop_gradient(fixed.stiffness(fixed.curvatures(predictions)))
+    lengths = step_lengths(solution, stiffness, ridge)
+    if conditions.project is not None and conditions.constraint is None:  # it may couple U and V
+        lengths = Factors(*[jnp.minimum(*lengths)] * 2)
+    tolerance = _SHIFT * default_tolerance(problem.dtype)
+    shifts = Factors(*(tolerance * stiffness * square(x).sum(0) for x in solution[::-1]))
+    project = conditions.project or partial(masked, columns=present(column_sizes(solution)))
+    penalty_gradient = conditions.penalty_gradient or (lambda z: 0 * z)
+
+    def stepped(z: Factors) -> Factors:
+        z = _shared(problem, z)
+        predictions, in_x = problem.evaluate(z)
+        gradient = problem.factor_gradient(in_x, z) + penalty_gradient(z)
+        gradient += jnp.atleast_1d(conditions.ridge(z, predictions))[None] * z
+        return z - scaled(lengths, gradient + _by_column(shifts, z - solution))
+
+    def tangent_solve(jacobian: Operation, rhs: Factors) -> Factors:
+        before = lax.stop_gradient(stepped(solution))
+        _, tangent = jax.linearize(lambda z: _shared(problem, project(_shared(problem, z))), before)
+        _, penalty_hessian = jax.linearize(penalty_gradient, solution)
+        in_x, second = fixed.adjoint(fixed.slopes(predictions)), fixed.curvatures(predictions)
+        diagonals = Factors(ridge + shifts.u, ridge + shifts.v)
+        blocks = row_blocks(fixed, second, solution)
+        if conditions.constraint is not None:
+            blocks = blocked(conditions.constraint, before, blocks, lengths)
+        inverse = block_inverse(blocks, diagonals, solution)
+
+        def hessian(x: Factors) -> Factors:
+            product = _loss_hessian(fixed, solution, predictions, x) + fixed.factor_gradient(
+                in_x, x
+            )
+            return product + penalty_hessian(x) + _by_column(diagonals, x)
+
+        face = _Face(tangent, hessian, inverse, lengths)
+        solve = partial(_corrected, face.solve, face.size, trusted)
+        transposed = partial(_corrected, face.solve_transposed, face.dual_size, trusted)
+        return lax.custom_linear_solve(jacobian, rhs, solve, transposed)
+
+    def condition(z: Factors) -> Factors:
+        return z - _shared(problem, project(stepped(z)))
+
+    return _shared(problem, lax.custom_root(condition, solution, lambda _, z: z, tangent_solve))
+
+
+def _shared(problem: Problem, x: Factors) -> Factors:
+    """`Problem.tied` as an orthogonal projection, so that it is its own transpose."""
+    return Factors(*[(x.u + x.v) / 2] * 2) if problem.psd else x
+
+
+def _by_column(numbers: Factors, x: Factors) -> Factors:
+    return Factors(numbers.u[None] * x.u, numbers.v[None] * x.v)
+
+
+def _loss_hessian(problem: Problem, factors: Factors, predictions: Array, move: Factors) -> Factors:
+    """The Gauss-Newton matrix with the loss's true second derivatives, times `move`."""
+    if problem.is_quadratic:
+        return problem.gauss_newton(factors, problem.curvatures(predictions), move)
+    change = problem.operator.measure(problem.change(factors, move))
+    slopes = jax.jvp(problem.slopes, (predictions,), (change,))[1]
+    return problem.factor_gradient(problem.adjoint(slopes), factors)
+
+
+class _Face(NamedTuple):
+    """Solves with J = I - P (I - T H), for the tangent P, the step lengths T and the Hessian H."""
+
+    tangent: Operation
+    hessian: Operation
+    inverse: Operation
+    lengths: Factors
+
+    def solve(self, rhs: Factors) -> Factors:
+        return rhs + self._on_face(self._stiff(rhs))
+
+    def solve_transposed(self, rhs: Factors) -> Factors:
+        rhs = jax.tree.map(conj, rhs)  # JAX's transpose does not conjugate
+        return jax.tree.map(conj, rhs + self._stiff(self._on_face(rhs)))
+
+    def size(self, x: Factors) -> Array:
+        return norm(scaled(Factors(*map(lax.rsqrt, self.lengths)), x))
+
+    def dual_size(self, x: Factors) -> Array:
+        return norm(scaled(Factors(*map(jnp.sqrt, self.lengths)), x))
+
+    def _stiff(self, x: Factors) -> Factors:
+        """(inv(T) - H) x."""
+        return scaled(Factors(1 / self.lengths.u, 1 / self.lengths.v), x) - self.hessian(x)
+
+    def _on_face(self, rhs: Factors) -> Factors:
+        solved = conjugate_gradients(
+            on_face(self.tangent, self.hessian, self.lengths),
+            lambda x: self.tangent(self.inverse(self.tangent(x))),
+            self.tangent(rhs),
+            _ACCURACY[self.lengths.u.dtype.name],
+            MAX_PRODUCTS,
+        )
+        return self.tangent(solved.solution)
+
+
+class _Correction(NamedTuple):
+    solution: Factors
+    residual: Factors
+    count: Array
+    is_improving: Array
+
+
+def _corrected(
+    solve: Operation,
+    size: Callable[[Factors], Array],
+    trusted: Array,
+    jacobian: Operation,
+    rhs: Factors,
+) -> Factors:
+    """`solve(rhs)`, corrected by the residual under the true Jacobian; NaN if that stays large.
+
+    `solve` takes a chosen ridge for a constant, and the corrections supply its dependence on Z.
+    """
+    whole = size(rhs)
+    dtype = whole.dtype.name
+
+    def corrected(old: _Correction) -> _Correction:
+        solution = old.solution + solve(old.residual)
+        residual = rhs - jacobian(solution)
+        is_improving = (size(residual) < size(old.residual)) | (old.count < 2)
+        return _Correction(solution, residual, old.count + 1, is_improving)
+
+    def unfinished(x: _Correction) -> Array:
+        is_large = size(x.residual) > _SETTLED * _ACCURACY[dtype] * whole
+        return is_large & x.is_improving & (x.count < _MAX_CORRECTIONS)
+
+    last = lax.while_loop(unfinished, corrected, _Correction(0 * rhs, rhs, jnp.int32(0), trusted))
+    failed = ~(size(last.residual) <= _ACCEPTED[dtype] * whole)
+    lax.cond(in_any_trial(failed), lambda: jax.debug.callback(_warn), lambda: None)
+    return jax.tree.map(lambda x: jnp.where(failed, jnp.nan, x), last.solution)
+
+
+def _warn() -> Any:
+    warnings.warn(
+        "a derivative is NaN, because its run did not converge to an isolated minimum; check"
+        " result.status and result.rank, or pass tolerance=0 to a first-order solver to"
+        " differentiate its steps",
+        RuntimeWarning,
+        stacklevel=1,
+    )
