@@ -67,6 +67,9 @@ nav:
       - solvers.md
       - options.md
       - results.md
+      - uncertainty.md
+      - constraints.md
+      - derivatives.md
       - operators.md
       - outliers.md
       - methods.md
@@ -87,6 +90,7 @@ nav:
       - notebooks/custom_loss.md
       - notebooks/own_operator.md
       - notebooks/own_method.md
+      - notebooks/learned_weights.md
       - notebooks/real_data.md
       - notebooks/mixed_table.md
       - notebooks/series.md

@@ -105,8 +105,8 @@ def sparse_nonnegative(
     u, v = (rng.exponential(size=(d, rank)) * (rng.random((d, rank)) > 0.4) for d in (d1, d2))
     size = int(oversampling * rank * (d1 + d2 - rank))
     rows, cols = np.divmod(rng.choice(d1 * d2, size, replace=False), d2)
-    values = (u @ v.T)[rows, cols].astype(dtype)
-    return lrr.completion(rows, cols, values, (d1, d2)), lrr.Factors(u, v)
+    values: Any = (u @ v.T)[rows, cols].astype(dtype)
+    return lrr.completion(rows, cols, values, (d1, d2)), lrr.Factors(jnp.asarray(u), jnp.asarray(v))
 
 
 def matched_cosines(found: Any, truth: Any) -> np.ndarray:
@@ -131,4 +131,5 @@ def samson(folder: Path) -> tuple[np.ndarray, np.ndarray]:
 def sampled_image(seed: int, pixels: np.ndarray, share: float) -> tuple[lrr.Problem, np.ndarray]:
     """Completion from this share of the cells, and the mask of the others."""
     seen = np.random.default_rng(seed).random(pixels.shape) < share
-    return lrr.completion(*np.nonzero(seen), pixels[seen], pixels.shape), ~seen
+    rows, cols = np.nonzero(seen)
+    return lrr.completion(rows, cols, pixels[seen], pixels.shape), ~seen

@@ -151,7 +151,7 @@ def _is_not_empty(bounds: Box) -> Any:
 
 def checked_constraint(
     problem: Problem, constraint: Any, rank: int | None
-) -> tuple[Constraint | None, ArrayLike]:
+) -> tuple[Constraint | None, Any]:
     """The constraint as a solver takes it, and whether it passed if it is traced."""
     if constraint is None:
         return None, True

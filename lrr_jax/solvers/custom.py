@@ -162,7 +162,7 @@ def _judged(method: Custom, own: Any, iteration: Array) -> CustomState:
         slope_norm=problem.slope_norm(lax.stop_gradient(problem.slopes(predictions))),
         ridge=ridge,
     )
-    passes = method.step_passes * iteration.astype(problem.real_dtype)
+    passes = iteration.astype(problem.real_dtype) * method.step_passes
     return CustomState(iterate, method.units, iteration, passes, own)
 
 

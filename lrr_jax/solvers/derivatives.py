@@ -7,7 +7,7 @@ change is -inv(J) dF, where J is the Jacobian of F in Z, and dF the change of F 
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -194,7 +194,7 @@ class _Face(NamedTuple):
 class _Correction(NamedTuple):
     solution: Factors
     residual: Factors
-    count: Array
+    rounds: Array
     is_improving: Array
 
 
@@ -215,12 +215,12 @@ def _corrected(
     def corrected(old: _Correction) -> _Correction:
         solution = old.solution + solve(old.residual)
         residual = rhs - jacobian(solution)
-        is_improving = (size(residual) < size(old.residual)) | (old.count < 2)
-        return _Correction(solution, residual, old.count + 1, is_improving)
+        is_improving = (size(residual) < size(old.residual)) | (old.rounds < 2)
+        return _Correction(solution, residual, old.rounds + 1, is_improving)
 
     def unfinished(x: _Correction) -> Array:
         is_large = size(x.residual) > _SETTLED * _ACCURACY[dtype] * whole
-        return is_large & x.is_improving & (x.count < _MAX_CORRECTIONS)
+        return is_large & x.is_improving & (x.rounds < _MAX_CORRECTIONS)
 
     last = lax.while_loop(unfinished, corrected, _Correction(0 * rhs, rhs, jnp.int32(0), trusted))
     failed = ~(size(last.residual) <= _ACCEPTED[dtype] * whole)
@@ -228,7 +228,7 @@ def _corrected(
     return jax.tree.map(lambda x: jnp.where(failed, jnp.nan, x), last.solution)
 
 
-def _warn() -> Any:
+def _warn() -> None:
     warnings.warn(
         "a derivative is NaN, because its run did not converge to an isolated minimum; check"
         " result.status and result.rank, or pass tolerance=0 to a first-order solver to"

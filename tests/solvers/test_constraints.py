@@ -1,4 +1,4 @@
-"""Constraints hold exactly, and a run that converges has met the conditions of Karush, Kuhn and Tucker."""
+"""Constraints hold exactly, and a run that converges is stationary within them."""
 
 import jax
 import jax.numpy as jnp
@@ -81,7 +81,7 @@ def test_the_regulariser_does_not_fight_a_projection(project):
 def test_a_projection_that_is_never_active_leaves_algorithm_1_as_it_is():
     plain, projected = (
         lrr.svrg(KEY, problem_of(), TRUTH, step_size=0.002, max_passes=9, projection=x)
-        for x in (None, lambda f: jax.tree.map(lambda x: jnp.clip(x, -99, 99), f))
+        for x in (None, lambda f: lrr.Factors(f.u.clip(-99, 99), f.v))
     )
     assert_allclose(projected.history.objective, plain.history.objective, rtol=1e-12)
 

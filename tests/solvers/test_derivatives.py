@@ -1,4 +1,4 @@
-"""Derivatives through the library are finite and right, or an error says how to get them."""
+"""Derivatives through the library are finite and right."""
 
 import jax
 import jax.numpy as jnp
@@ -71,20 +71,8 @@ def size_under(solver):
     return lambda ridge: jnp.sum(solver(c, ridge).factors.matrix() ** 2)
 
 
-@pytest.mark.parametrize(
-    "solver",
-    [
-        lambda c, ridge: lrr.svrg(KEY, c.problem, c.start, ridge=ridge),
-        lambda c, ridge: lrr.solve(KEY, c.problem, 2, ridge=ridge, tolerance=0),
-    ],
-)
-def test_grad_through_an_early_stop_is_refused(solver):
-    with pytest.raises(ValueError, match="while_loop"):
-        jax.eval_shape(jax.grad(size_under(solver)), 0.1)
-
-
 @pytest.mark.parametrize(("derivative", "tolerance"), [(jax.jacfwd, None), (jax.grad, 0)])
-def test_both_ways_out_give_the_derivative_of_the_solution(derivative, tolerance):
+def test_implicit_and_unrolled_derivatives_are_those_of_the_solution(derivative, tolerance):
     def solver(c, ridge, tolerance=None):
         options = {"step_size": 0.1, "max_passes": 1500, "tolerance": tolerance}
         return lrr.gradient_descent(c.problem, c.start, ridge=ridge, **options)

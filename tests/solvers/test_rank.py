@@ -53,7 +53,7 @@ def test_under_vmap_the_spare_columns_are_zero_and_too_few_are_reported():
 
 
 def test_with_outliers_and_for_a_signal():
-    problem, truth = sampled(2, 10)
+    problem, _ = sampled(2, 10)
     values, wrong = applications.corrupted(0, np.asarray(problem.values), 0.1)
     problem = lrr.completion(problem.operator.rows, problem.operator.cols, values, (80, 70))
     result = lrr.solve(KEY, problem, robust=True)

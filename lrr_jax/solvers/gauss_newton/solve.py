@@ -108,7 +108,7 @@ def solve(
             raise ValueError("max_rank bounds a rank that is chosen; leave out rank and start")
         return _solved(problem, key, start, options_at(rank))
 
-    if np.ndim(ridge):
+    if ridge is not None and (isinstance(ridge, Sequence) or np.ndim(ridge)):
         raise ValueError("a ridge for each component needs the rank")
     options_at(1)  # so that a bad option is refused before the search
     choice = choose_rank(key, problem, max_rank, robust)
