@@ -7,11 +7,12 @@ change is -inv(J) dF, where J is the Jacobian of F in Z, and dF the change of F 
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 from ..problems.arithmetic import conj, square
@@ -37,7 +38,7 @@ _MAX_CORRECTIONS = 100
 
 @compiled
 def differentiated(
-    method: Method[S], state: S, result: Result, metric: Metric | None
+    method: Method[S], start: Any, state: S, result: Result, metric: Metric | None
 ) -> tuple[S, Result]:
     """The end of a run that was made without derivatives, with those of its solution."""
     problem, conditions, at = method.problem, method.conditions(state), state.iterate
@@ -45,7 +46,8 @@ def differentiated(
     has_spare = result.rank < present(column_sizes(at.factors)).sum(dtype=jnp.int32)
     is_loose = has_spare & ~at.ridge.any() & (conditions.project is None)
     trusted = (result.status == int(Status.CONVERGED)) & ~is_loose
-    factors = _implicit(problem, conditions, at.factors, trusted)
+    path = jnp.where(trusted, 0, _path(problem, (method, start)))
+    factors = _implicit(problem, conditions, at.factors, trusted, path)
 
     predictions = problem.operator.measure(factors)
     ridge = conditions.ridge(factors, predictions)
@@ -85,8 +87,33 @@ def _tied_to(value: Array, _like: Array) -> Array:
 _tied_to.defjvp(lambda primals, tangents: (_tied_to(*primals), tangents[1]))
 
 
+@jax.custom_jvp
+def _path(problem: Problem, _settings: Any) -> Array:
+    """Zero, which changes with the start and the step sizes, as an unfinished run does.
+
+    If the problem changes too, that run's derivative is NaN already, and the start, which may come
+    from `initialize`, need not be differentiated.
+    """
+    return jnp.zeros((), problem.real_dtype)
+
+
+@partial(_path.defjvp, symbolic_zeros=True)
+def _path_jvp(primals: tuple[Problem, Any], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    of_problem, of_settings = (
+        [
+            x
+            for x in jax.tree.leaves(tree)
+            if not isinstance(x, SymbolicZero) and x.dtype != jax.float0
+        ]
+        for tree in tangents
+    )
+    zero = _path(*primals)
+    changes = [] if of_problem else [x.sum().real.astype(zero.dtype) for x in of_settings]
+    return zero, sum(changes, jnp.zeros_like(zero))
+
+
 def _implicit(
-    problem: Problem, conditions: Conditions, solution: Factors, trusted: Array
+    problem: Problem, conditions: Conditions, solution: Factors, trusted: Array, path: Array
 ) -> Factors:
     """`solution`, as a function of whatever `problem` and `conditions` depend on."""
     fixed = lax.stop_gradient(problem)
@@ -121,9 +148,8 @@ def _implicit(
         inverse = block_inverse(blocks, diagonals, solution)
 
         def hessian(x: Factors) -> Factors:
-            product = _loss_hessian(fixed, solution, predictions, x) + fixed.factor_gradient(
-                in_x, x
-            )
+            product = _loss_hessian(fixed, solution, predictions, x)
+            product += fixed.factor_gradient(in_x, x)
             return product + penalty_hessian(x) + _by_column(diagonals, x)
 
         face = _Face(tangent, hessian, inverse, lengths)
@@ -132,7 +158,7 @@ def _implicit(
         return lax.custom_linear_solve(jacobian, rhs, solve, transposed)
 
     def condition(z: Factors) -> Factors:
-        return z - _shared(problem, project(stepped(z)))
+        return jax.tree.map(lambda x: x + path, z - _shared(problem, project(stepped(z))))
 
     return _shared(problem, lax.custom_root(condition, solution, lambda _, z: z, tangent_solve))
 

@@ -122,7 +122,7 @@ def run_with(
         # Where the caller's own steps were cut short, forward mode can still follow them.
         is_known = not isinstance(end.status, jax.core.Tracer)
         if method.adaptive or not is_known or end.status == int(Status.CONVERGED):
-            return differentiated(method, lax.stop_gradient(end.state), result, metric)
+            return differentiated(method, start, lax.stop_gradient(end.state), result, metric)
     end = loop(*operands)
     return end.state, result_of(method, start, end)
 

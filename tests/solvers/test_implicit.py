@@ -111,7 +111,11 @@ def test_a_warm_start_the_last_records_and_a_second_derivative():
 
     def last_records(t):
         history = lrr.gradient_descent(
-            completion(t), start, metric=lambda f: f.matrix().sum()
+            completion(t),
+            start,
+            metric=lambda f: f.matrix().sum(),
+            tolerance=1e-13,
+            max_passes=30_000,
         ).history
         return history.objective[-1] + history.metric[-1]
 
@@ -138,6 +142,8 @@ def test_forward_mode_still_follows_given_steps_that_were_cut_short():
 
     expected = (value(0.01 + 1e-6) - value(0.01 - 1e-6)) / 2e-6
     assert_allclose(jax.jacfwd(value)(0.01), expected, rtol=1e-5)
+    with pytest.warns(RuntimeWarning, match="tolerance=0"):
+        assert np.isnan(jax.jit(jax.grad(value))(0.01))
 
 
 def test_float32_agrees_with_float64():

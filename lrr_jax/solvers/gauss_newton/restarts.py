@@ -81,7 +81,7 @@ class Search:
         task, state = self.task, lax.stop_gradient(state)
         result = lax.stop_gradient(_reported(lax.stop_gradient(self), state))
         method = task.method(state.tally)
-        return differentiated(method, state.best.state, result, task.options.metric)[1]
+        return differentiated(method, task.start, state.best.state, result, task.options.metric)[1]
 
     def run(self) -> Result:
         """All attempts. Outside a trace, the code for a restart is compiled only if one is made."""
