@@ -46,8 +46,8 @@ def standard_errors(
 ) -> Float[Array, "..."]:
     """The standard errors of some entries of an estimate, or of any linear form of it.
 
-    They are those of the unpenalised fit at the rank that was found, with the noise estimated from
-    the residuals. A 95% interval reaches 1.96 of them to either side.
+    They are those of the fit at the rank that was found, without any ridge or constraint, and with
+    the noise estimated from the residuals. A 95% interval reaches 1.96 of them to either side.
 
     Args:
         problem: the one that was solved. Its weights are read as inverse variances.

@@ -72,6 +72,8 @@ def tune(
     present = np.flatnonzero(np.asarray(problem.weights).reshape(problem.size, -1).any(1))
     if len(present) < _PARTS:
         raise ValueError(f"tuning needs at least {_PARTS} observations, not {len(present)}")
+    if initializer is initialize:
+        initializer = partial(initialize, constraint=options.get("constraint"))
     split_key, run_key = jax.random.split(key)
     parts = np.zeros(problem.size, int)
     parts[present] = np.asarray(jax.random.permutation(split_key, len(present))) % _PARTS
@@ -89,7 +91,8 @@ def tune(
         train, _, start = splits[0]
         unit = train.stiffness(train.curvatures(train.operator.measure(start)))
         if not options.get("precondition"):
-            unit *= jnp.linalg.norm(start.u, 2) * jnp.linalg.norm(start.v, 2)
+            norms = [jnp.linalg.norm(x, 2) for x in start]  # a constraint may keep them apart
+            unit *= max(norms) ** 2 if options.get("constraint") else norms[0] * norms[1]
         step_sizes = _STEP_SIZES / float(unit)
     steps = numeric("step_sizes", step_sizes, 1)
     require((steps > 0) & (steps < np.inf), "step_sizes must be finite and positive", steps)

@@ -22,7 +22,8 @@ from .working_values import for_starting
 Side = Literal["u", "v", "both"]
 
 _VOLUME_WEIGHT = 1e-5  # under the energy of any component that stands clear of usual noise
-_SLACK = 1e-5  # of the largest entry: a start that was computed in float32 may be outside by this
+_SLACK = 1e-5  # of a column's largest entry, by which a start from float32 may lie outside
+_ROUNDING = 3e-7  # of the factor's largest entry, for a column of almost nothing
 _THINNEST = 1e-3  # added to the Gram matrix, so that a flat simplex earns no endless reward
 
 
@@ -111,8 +112,10 @@ def box(low: ArrayLike, high: ArrayLike, side: Side = "both") -> Constraint:
     Where the two are equal, the entry is known.
     """
     bounds = numeric("low", owned(low), None), numeric("high", owned(high), None)
-    if any(x.ndim > 2 for x in bounds):
-        raise ValueError("low and high must broadcast to a factor, so have at most two axes")
+    sizes = zip(*(x.shape[::-1] for x in bounds), strict=False)
+    if any(x.ndim > 2 for x in bounds) or any(a != b and 1 not in (a, b) for a, b in sizes):
+        shapes = " and ".join(str(x.shape) for x in bounds)
+        raise ValueError(f"low and high must broadcast to a factor's shape, but have {shapes}")
     lows, highs = (x.reshape((1,) * (2 - x.ndim) + x.shape).astype(float) for x in bounds)
     _is_not_empty(Box(lows, highs))
     return _on(side, Box(lows, highs))
@@ -174,7 +177,7 @@ def checked_constraint(
                 if rows not in (1, size) or columns not in (1, rank or columns):
                     raise ValueError(
                         f"bounds of shape {(rows, columns)} do not fit {side}, of shape"
-                        f" {(size, rank or 'rank')}"
+                        f" {(size, rank or 'rank')}; bounds for each column need the rank"
                     )
     for weight in jax.tree.leaves(constraint.volume_weights):
         valid &= positive("weight", weight, or_zero=True)
@@ -188,7 +191,8 @@ def contains(constraint: Constraint, factors: Factors) -> Bool[Array, ""]:
         factors
     )
     u, v = (
-        abs(x - y).max() <= _SLACK * abs(y).max() for x, y in zip(factors, nearest, strict=True)
+        (abs(x - y).max(0) <= _SLACK * abs(y).max(0) + _ROUNDING * abs(y).max()).all()
+        for x, y in zip(factors, nearest, strict=True)
     )
     return u & v
 

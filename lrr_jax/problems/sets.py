@@ -140,8 +140,12 @@ class Sphere(Anywhere):
 
     def project(self, x: Factor, columns: Columns) -> Factor:
         x = jnp.where(columns[None], x, 0)
-        x = jnp.where((x == 0).all() & columns[None], 1, x)  # all points are as near to zero
+        anywhere = jnp.eye(*x.shape, dtype=x.dtype)  # all points are as near to zero
+        x = jnp.where((x == 0).all() & columns[None], anywhere, x)
         return x * (self.radius / jnp.sqrt(square(x).sum()))
+
+
+_NAMES = {Orthant: "nonnegative", Box: "box", Simplex: "simplex", Sphere: "unit_trace"}
 
 
 def intersection(first: Anywhere, second: Anywhere) -> Anywhere:
@@ -154,8 +158,9 @@ def intersection(first: Anywhere, second: Anywhere) -> Anywhere:
             return dataclasses.replace(other, low=jnp.maximum(other.low, 0))
     if isinstance(first, Box) and isinstance(second, Box):
         return Box(jnp.maximum(first.low, second.low), jnp.minimum(first.high, second.high))
-    names = " and a ".join(type(x).__name__.lower() for x in (first, second))
-    raise ValueError(f"one factor cannot be kept in both a {names}; give each constraint its side")
+    raise ValueError(
+        f"one factor cannot have both {_NAMES[type(first)]} and {_NAMES[type(second)]}"
+    )
 
 
 def _diagonals(flags: Bool[Array, "d rank"], dtype: jnp.dtype) -> Float[Array, "d rank rank"]:

@@ -152,7 +152,8 @@ def _judged(method: Custom, own: Any, iteration: Array) -> CustomState:
     penalty = ridge * inner(factors, factors) / 2 + constraint.penalty(factors)
     gradient = problem.factor_gradient(in_x, factors) + ridge * factors
     gradient += constraint.penalty_gradient(factors)
-    lengths = step_lengths(factors, problem.stiffness(problem.curvatures(predictions)), ridge)
+    stiffness = problem.stiffness(problem.curvatures(predictions))
+    lengths = step_lengths(factors, stiffness, ridge, constraint)
     judged = lax.stop_gradient((factors, gradient, lengths))
     iterate = Iterate(
         factors,

@@ -19,17 +19,18 @@ from ..problems.arithmetic import conj, square
 from ..problems.factors import Factors, column_sizes, inner, masked, norm, present
 from ..problems.problem import Problem
 from .branching import in_any_trial
-from .feasible import blocked, on_face, scaled, step_lengths
-from .linear_system import Operation, block_inverse, conjugate_gradients, row_blocks
-from .method import Conditions, Method, S
+from .feasible import blocked, on_face, reciprocal, scaled, step_lengths
+from .linear_system import Operation, block_inverse, block_product, conjugate_gradients, row_blocks
+from .method import Conditions, Iterate, Method, S
 from .options import Metric
-from .result import Result, Status, default_tolerance
+from .result import FITTED, Result, Status, default_tolerance
 from .stages import compiled
 from .tangents import MAX_PRODUCTS
 
 # Directions that change no matrix have no curvature, give or take the run's tolerance. This many
-# tolerances of each column's own curvature are added, which biases a derivative about as much.
+# tolerances of each row's own block are added, which biases a derivative about as much.
 _SHIFT = 30
+_EMPTY = 1e-6  # of the mean block, for a row that has none
 _ACCURACY = {"float32": 1e-5, "float64": 1e-7}  # of a linear solve
 _ACCEPTED = {"float32": 1e-2, "float64": 1e-4}  # a relative residual above this is a failure
 _SETTLED = 30  # times the accuracy: a residual that needs no further correction
@@ -42,10 +43,7 @@ def differentiated(
 ) -> tuple[S, Result]:
     """The end of a run that was made without derivatives, with those of its solution."""
     problem, conditions, at = method.problem, method.conditions(state), state.iterate
-    # Spare columns that are not zero, and that nothing holds, make the matrix jump with the data.
-    has_spare = result.rank < present(column_sizes(at.factors)).sum(dtype=jnp.int32)
-    is_loose = has_spare & ~at.ridge.any() & (conditions.project is None)
-    trusted = (result.status == int(Status.CONVERGED)) & ~is_loose
+    trusted = (result.status == int(Status.CONVERGED)) & ~_is_loose(conditions, at, result)
     path = jnp.where(trusted, 0, _path(problem, (method, start)))
     factors = _implicit(problem, conditions, at.factors, trusted, path)
 
@@ -74,8 +72,37 @@ def differentiated(
         metric=metric and jax.tree.map(from_the_end, result.history.metric, metric(state.factors)),
     )
     ridge = (ridge * state.units.ridge).ravel()[: result.ridge.size].reshape(result.ridge.shape)
-    ridge = _tied_to(result.ridge, ridge)
-    return state, result._replace(factors=problem.tied(state.factors), history=history, ridge=ridge)
+    result = result._replace(
+        factors=problem.tied(state.factors), history=history, ridge=_tied_to(result.ridge, ridge)
+    )
+    return state, _with_misses(problem, predictions, result) if problem.is_quadratic else result
+
+
+def _is_loose(conditions: Conditions, at: Iterate, result: Result) -> Array:
+    """Whether a spare component, or a row that lacks support, may move in any direction."""
+    asked = at.factors.u.shape[1] if conditions.rank is None else conditions.rank
+    fits = result.residual <= FITTED * default_tolerance(result.residual.dtype)
+    is_mixed_in = result.rank < present(column_sizes(at.factors)).sum(dtype=jnp.int32)
+    is_spare = (fits & (result.rank < asked)) | (is_mixed_in & (conditions.project is None))
+    lacking = jnp.concatenate([result.unsupported_rows, result.unsupported_cols])
+    drifts = (lacking & (jnp.vstack(at.factors) != 0).any(1)).any()  # an empty row stays at zero
+    return (is_spare | drifts) & ~at.ridge.any()
+
+
+def _with_misses(problem: Problem, predictions: Array, result: Result) -> Result:
+    """`noise` and `residual` of the squared loss, each the root of a ratio of sums."""
+    weights, misses = problem.weights, square(predictions - problem.values)
+
+    def rooted(value: Array, top: Array, bottom: Array) -> Array:
+        sums = problem.total(jnp.stack([top.sum(), bottom.sum()]))
+        is_usable = (sums > 0).all() & jnp.isfinite(sums).all() & jnp.isfinite(value)
+        logs = jnp.log(jnp.where(is_usable, sums, 1))
+        return _tied_to(value, jnp.where(is_usable, value, 0) * (logs[0] - logs[1]) / 2)
+
+    return result._replace(
+        noise=rooted(result.noise, weights * misses, weights),
+        residual=rooted(result.residual, weights**2 * misses, weights**2 * square(problem.values)),
+    )
 
 
 @jax.custom_jvp
@@ -121,11 +148,16 @@ def _implicit(
     ridge = lax.stop_gradient(conditions.ridge(solution, predictions))
     ridge += jnp.zeros(solution.u.shape[1], ridge.dtype)
     stiffness = lax.stop_gradient(fixed.stiffness(fixed.curvatures(predictions)))
-    lengths = step_lengths(solution, stiffness, ridge)
-    if conditions.project is not None and conditions.constraint is None:  # it may couple U and V
-        lengths = Factors(*[jnp.minimum(*lengths)] * 2)
-    tolerance = _SHIFT * default_tolerance(problem.dtype)
-    shifts = Factors(*(tolerance * stiffness * square(x).sum(0) for x in solution[::-1]))
+    lengths = step_lengths(solution, stiffness, ridge, conditions.constraint)
+    if conditions.project is not None and conditions.constraint is None:  # it may couple them all
+        lengths = Factors(*[jnp.full_like(ridge, jnp.stack(lengths).min())] * 2)
+    blocks = lax.stop_gradient(row_blocks(fixed, fixed.curvatures(predictions), solution))
+    tolerance, by_block = _SHIFT * default_tolerance(problem.dtype), block_product(blocks)
+    floors = Factors(*(tolerance * _EMPTY * stiffness * square(x).sum(0) for x in solution[::-1]))
+
+    def shift(x: Factors) -> Factors:
+        return tolerance * by_block(x) + scaled(floors, x)
+
     project = conditions.project or partial(masked, columns=present(column_sizes(solution)))
     penalty_gradient = conditions.penalty_gradient or (lambda z: 0 * z)
 
@@ -134,27 +166,33 @@ def _implicit(
         predictions, in_x = problem.evaluate(z)
         gradient = problem.factor_gradient(in_x, z) + penalty_gradient(z)
         gradient += jnp.atleast_1d(conditions.ridge(z, predictions))[None] * z
-        return z - scaled(lengths, gradient + _by_column(shifts, z - solution))
+        return z - scaled(lengths, gradient + shift(z - solution))
 
     def tangent_solve(jacobian: Operation, rhs: Factors) -> Factors:
         before = lax.stop_gradient(stepped(solution))
         _, tangent = jax.linearize(lambda z: _shared(problem, project(_shared(problem, z))), before)
         _, penalty_hessian = jax.linearize(penalty_gradient, solution)
-        in_x, second = fixed.adjoint(fixed.slopes(predictions)), fixed.curvatures(predictions)
-        diagonals = Factors(ridge + shifts.u, ridge + shifts.v)
-        blocks = row_blocks(fixed, second, solution)
+        in_x, stiffened = fixed.adjoint(fixed.slopes(predictions)), blocks
         if conditions.constraint is not None:
-            blocks = blocked(conditions.constraint, before, blocks, lengths)
-        inverse = block_inverse(blocks, diagonals, solution)
+            stiffened = blocked(conditions.constraint, before, blocks, lengths)
+        inverse = block_inverse(stiffened, Factors(ridge + floors.u, ridge + floors.v), solution)
 
         def hessian(x: Factors) -> Factors:
             product = _loss_hessian(fixed, solution, predictions, x)
             product += fixed.factor_gradient(in_x, x)
-            return product + penalty_hessian(x) + _by_column(diagonals, x)
+            return product + penalty_hessian(x) + ridge[None] * x + shift(x)
 
         face = _Face(tangent, hessian, inverse, lengths)
         solve = partial(_corrected, face.solve, face.size, trusted)
-        transposed = partial(_corrected, face.solve_transposed, face.dual_size, trusted)
+
+        def transposed(product: Operation, rhs: Factors) -> Factors:
+            # On a mesh each device has its own part of a cotangent, and all must solve alike.
+            def pooled(x: Factors) -> Factors:
+                return fixed.total(x) / fixed.total(jnp.ones_like(stiffness))
+
+            solver = face.solve_transposed, face.dual_size, trusted
+            return _corrected(*solver, lambda x: pooled(product(x)), pooled(rhs))
+
         return lax.custom_linear_solve(jacobian, rhs, solve, transposed)
 
     def condition(z: Factors) -> Factors:
@@ -166,10 +204,6 @@ def _implicit(
 def _shared(problem: Problem, x: Factors) -> Factors:
     """`Problem.tied` as an orthogonal projection, so that it is its own transpose."""
     return Factors(*[(x.u + x.v) / 2] * 2) if problem.psd else x
-
-
-def _by_column(numbers: Factors, x: Factors) -> Factors:
-    return Factors(numbers.u[None] * x.u, numbers.v[None] * x.v)
 
 
 def _loss_hessian(problem: Problem, factors: Factors, predictions: Array, move: Factors) -> Factors:
@@ -204,7 +238,7 @@ class _Face(NamedTuple):
 
     def _stiff(self, x: Factors) -> Factors:
         """(inv(T) - H) x."""
-        return scaled(Factors(1 / self.lengths.u, 1 / self.lengths.v), x) - self.hessian(x)
+        return scaled(reciprocal(self.lengths), x) - self.hessian(x)
 
     def _on_face(self, rhs: Factors) -> Factors:
         solved = conjugate_gradients(

@@ -123,7 +123,7 @@ def _descended(
             u @ gram(v) - target.u @ (dagger(target.v) @ v),
             v @ gram(u) - target.v @ (dagger(target.u) @ u),
         )
-        lengths = step_lengths(ahead, 2 * one, 0 * one)  # half, as both factors move at once
+        lengths = step_lengths(ahead, 2 * one, 0 * one, constraint)  # half, as U and V both move
         there = problem.tied(constraint.project(ahead - scaled(lengths, gradient)))
         uphill = dot(gradient.u, there.u - here.u) + dot(gradient.v, there.v - here.v) > 0
         return there, here, jnp.where(uphill, 0, age + 1)

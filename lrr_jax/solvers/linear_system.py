@@ -49,15 +49,20 @@ def solve_rows(
 
 
 def block_inverse(blocks: Factors, diagonals: Factors, like: Factors) -> Operation:
-    def times_inverse(blocks: Array, diagonal: Array, like: Array) -> Callable[[Array], Array]:
-        _, packed = solve_rows(blocks, diagonal, like)
-        inverses = kernels.unpack(packed)
-        if jnp.iscomplexobj(like):
-            return lambda x: as_complex((inverses * as_real(x)[:, None]).sum(2))
-        return lambda x: (inverses * x[:, None]).sum(2)
+    inverses = (solve_rows(*side)[1] for side in zip(blocks, diagonals, like, strict=True))
+    return block_product(Factors(*inverses))
 
-    for_u, for_v = map(times_inverse, blocks, diagonals, like)
-    return lambda x: Factors(for_u(x.u), for_v(x.v))
+
+def block_product(packed: Factors) -> Operation:
+    """Multiplies each row by its block."""
+
+    def times(blocks: Array, x: Array) -> Array:
+        if jnp.iscomplexobj(x):
+            return as_complex(times(blocks, as_real(x)))
+        return (blocks * x[:, None]).sum(2)
+
+    for_u, for_v = map(kernels.unpack, packed)
+    return lambda x: Factors(times(for_u, x.u), times(for_v, x.v))
 
 
 class Iteration(NamedTuple):

@@ -83,6 +83,7 @@ class Conditions(NamedTuple):
     penalty_gradient: Callable[[Factors], Factors] | None = None
     project: Callable[[Factors], Factors] | None = None
     constraint: Constraint | None = None  # if `project` is that of one
+    rank: Array | int | None = None  # that was asked for, if it may be under the number of columns
 
 
 class Method(Protocol[S]):

@@ -58,6 +58,15 @@ def run(solver, problem, mesh):
     return result._replace(factors=result.factors.matrix())
 
 
+def derivative_of_a_solution():
+    def size(scale, mesh):
+        problem = lrr.completion(rows, cols, scale * x[rows, cols], x.shape)
+        start = lrr.initialize(sampled(slice(None)), 2)
+        return (lrr.gradient_descent(problem, start, mesh=mesh).factors.matrix() ** 2).sum()
+
+    assert_allclose(jax.grad(size)(1.0, mesh), 2 * np.sum(x**2), rtol=1e-6)
+
+
 def trial(key):
     return jax.random.normal(key, (2,))
 

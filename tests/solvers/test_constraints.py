@@ -209,7 +209,7 @@ def solved(constraint, problem=None, **options):
         (lambda: C.box(1, 0), "cannot hold"),
         (lambda: C.box(np.nan, 1), "cannot hold"),
         (lambda: solved(C.box(-2, -1) & C.nonnegative("u")), "cannot hold"),
-        (lambda: C.box(0, 0.1) & C.simplex(), "both a box and a simplex"),
+        (lambda: C.box(0, 0.1) & C.simplex(), "both box and simplex"),
         (lambda: C.simplex("w"), "side"),
         (lambda: C.minimum_volume(-1), "weight"),
         (lambda: solved(C.box(np.zeros(4), 1)), "do not fit U"),
@@ -238,3 +238,39 @@ def test_under_a_trace_it_is_reported():
 
     found = jax.vmap(statuses)(jnp.array([0.0, 0.5, 9.0]), jnp.array([9.0, 9.0, 0.0]))
     assert_array_equal(found == lrr.Status.INVALID_INPUT, [[False] * 2, [True] * 2, [True] * 2])
+
+
+@pytest.mark.slow
+def test_columns_of_very_different_scales_do_not_hide_each_other():
+    problem, skew = (
+        problem_of((X[ROWS, COLS] + NOISE).astype(np.float32)),
+        np.array([[1e3, 1, 1e-3]]),
+    )
+    options = {"constraint": C.nonnegative()}
+    start = lrr.Factors((TRUTH.u + 0.5) * skew, (TRUTH.v + 0.1) / skew)
+    lowest = lrr.solve(KEY, problem, 3, **options).residual
+    assert lrr.gauss_newton(KEY, problem, 3, start=start, **options).residual < 1.01 * lowest
+    assert lrr.gradient_descent(problem, start, **options).residual < 1.01 * lowest
+
+
+@pytest.mark.slow
+def test_centred_mixtures_get_a_vertex_more_than_their_rank():
+    shares = np.linspace(-1, 1, 24)
+    result = lrr.solve(
+        KEY, problem_of(np.outer(X[:, 0], shares)[ROWS, COLS]), constraint=C.simplex()
+    )
+    assert result.factors.u.shape[1] == 2
+    assert result.residual < 1e-8
+
+
+@pytest.mark.slow
+def test_a_misfit_that_the_constraint_causes_is_not_taken_for_noise():
+    result = solved(C.nonnegative(), problem_of((X - X.mean(0, keepdims=True))[ROWS, COLS]))
+    assert result.status == lrr.Status.CONVERGED
+    assert not result.ridge.any()
+
+
+@pytest.mark.slow
+def test_tune_starts_within_the_constraint():
+    best = lrr.tune(KEY, problem_of(), 3, lrr.gradient_descent, constraint=C.nonnegative(), folds=1)
+    assert np.isfinite(best.scores.min())

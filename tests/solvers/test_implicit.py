@@ -110,14 +110,15 @@ def test_a_warm_start_the_last_records_and_a_second_derivative():
     start = lrr.solve(KEY, completion(0.0), 2, tolerance=1e-12).factors
 
     def last_records(t):
-        history = lrr.gradient_descent(
+        result = lrr.gradient_descent(
             completion(t),
             start,
             metric=lambda f: f.matrix().sum(),
             tolerance=1e-13,
             max_passes=30_000,
-        ).history
-        return history.objective[-1] + history.metric[-1]
+        )
+        last = result.history.objective[-1] + result.history.metric[-1]
+        return last + 100 * result.noise + 1000 * result.residual
 
     assert_matches_differences(last_records, h=1e-4)
     slope = jax.grad(lambda t: seen(lrr.gauss_newton(KEY, completion(t), 2, start=start)))
@@ -146,11 +147,18 @@ def test_forward_mode_still_follows_given_steps_that_were_cut_short():
         assert np.isnan(jax.jit(jax.grad(value))(0.01))
 
 
-def test_float32_agrees_with_float64():
+def test_float32_agrees_with_float64_even_in_rows_of_little_weight():
     def value(t):
         values = (VALUES * 1e6).astype(t.dtype) * (1 + t * WAYS[0].astype(t.dtype))
-        return (lrr.solve(KEY, lrr.completion(ROWS, COLS, values, SHAPE), 2).factors.matrix() ** 2)[
-            0
-        ].sum()
+        problem = lrr.completion(ROWS, COLS, values, SHAPE, weights=np.where(ROWS < 2, 1e-4, 1))
+        return (lrr.solve(KEY, problem, 2).factors.matrix() ** 2)[0].sum()
 
     assert_allclose(*(jax.grad(value)(jnp.zeros((), x)) for x in ("float32", "float64")), rtol=1e-3)
+
+
+def test_exact_data_at_too_high_a_rank_have_no_derivative():
+    def value(t):
+        return seen(lrr.solve(KEY, completion(t, VALUES - 0.1 * NOISE), 3))
+
+    with pytest.warns(RuntimeWarning, match="result.rank"):
+        assert np.isnan(jax.grad(value)(0.0))

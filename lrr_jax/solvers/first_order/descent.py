@@ -136,7 +136,9 @@ class Descent:
         settings, preconditioner = self.settings, Preconditioner()
         if settings.precondition:
             preconditioner = (
-                inverse_norms(start) if self.constraint else inverse_grams(start, passes)
+                inverse_norms(start, self.constraint)
+                if self.constraint
+                else inverse_grams(start, passes)
             )
         steps_before = iteration.astype(int) * settings.inner_steps
         is_one_step = settings.batches == settings.inner_steps == 1

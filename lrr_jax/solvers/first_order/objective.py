@@ -12,7 +12,7 @@ from ...problems.constraints import Constraint
 from ...problems.factors import Factors, gram, imbalance, inner, mixed, norm
 from ...problems.interface import Dense
 from ...problems.problem import Problem
-from ..feasible import projected_stationarity, scaled, step_lengths
+from ..feasible import projected_stationarity, reciprocal, scaled, step_lengths
 from ..method import Iterate
 from ..units import Units
 from .batches import FiniteSum
@@ -99,7 +99,7 @@ class Objective(NamedTuple):
         lengths = self._lengths(factors, stiffness)
         stepped = factors - scaled(lengths, gradient)
         taken_back = self.project(stepped) - stepped
-        return gradient - Factors(taken_back.u / lengths.u, taken_back.v / lengths.v)
+        return gradient - scaled(reciprocal(lengths), taken_back)
 
     def _point(
         self, factors: Factors, predictions: Array, loss_gradient: Factors, dense: Dense | None
@@ -136,7 +136,7 @@ class Objective(NamedTuple):
     def _lengths(self, factors: Factors, stiffness: Array) -> Factors:
         """One over the curvature, for U and for V."""
         if self.constraint is not None:
-            return step_lengths(factors, stiffness, self.ridge)
+            return step_lengths(factors, stiffness, self.ridge, self.constraint)
         size = frobenius_norm(gram(factors.u), gram(factors.v))
         size = jnp.where(size > 0, size, inner(factors, factors))
         curvature = stiffness * size + self.ridge

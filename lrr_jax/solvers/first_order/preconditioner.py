@@ -9,6 +9,7 @@ from jaxtyping import Array, Inexact
 
 from ...kernels import lapack
 from ...problems.arithmetic import ratio, real
+from ...problems.constraints import Constraint
 from ...problems.factors import Factors, gram, mixed, norm
 from ..feasible import step_lengths
 from .objective import Point, frobenius_norm
@@ -59,9 +60,8 @@ def inverse_grams(point: Point, passes: Array) -> Preconditioner:
     return Preconditioner(jax.vmap(lapack.inverse)(damped), weight=stiffness * level**2)
 
 
-def inverse_norms(point: Point) -> Preconditioner:
-    """One number for each factor, with which a constraint's projection is still the right one."""
+def inverse_norms(point: Point, constraint: Constraint) -> Preconditioner:
+    """A diagonal one, under which the constraint's projection is still the right one."""
     factors, stiffness = point.iterate.factors, point.derivatives.stiffness
-    lengths = lax.stop_gradient(step_lengths(factors, stiffness, point.iterate.ridge) * stiffness)
-    identity = jnp.eye(factors.u.shape[1], dtype=factors.u.dtype)
-    return Preconditioner(jnp.stack([length * identity for length in lengths]))
+    lengths = step_lengths(factors, stiffness, point.iterate.ridge, constraint) * stiffness
+    return Preconditioner(jnp.stack([jnp.diag(x) for x in lengths]).astype(factors.u.dtype))

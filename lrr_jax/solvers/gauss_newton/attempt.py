@@ -131,8 +131,8 @@ def attempt(task: Task, tally: Tally, is_first: bool = False) -> Attempt:
 def _own_state(task: Task, tally: Tally, is_first: bool) -> GaussNewtonState:
     if task.constraint is not None:
         free = _unconstrained(task)
-        ending, _ = _descended(free, tally, _own_state(free, tally, is_first))
-        return _feasible_state(task, tally, ending.state)
+        ending, noisy = _descended(free, tally, _own_state(free, tally, is_first))
+        return _feasible_state(task, tally, ending.state, noisy)
     if task.problem.psd:
         first = _lifted_state(task, tally)
     else:
@@ -159,13 +159,17 @@ def _given_state(task: Task, tally: Tally) -> GaussNewtonState:
 
 
 @compiled
-def _feasible_state(task: Task, tally: Tally, free: GaussNewtonState) -> GaussNewtonState:
+def _feasible_state(
+    task: Task, tally: Tally, free: GaussNewtonState, noisy: Array
+) -> GaussNewtonState:
     """From the end of a run without the constraint."""
     method, (key, _) = task.method(tally), task.keys(tally.attempts)
     assert isinstance(method, Projected)
     operands = task.problem, method.constraint, free.iterate.factors
     start = feasible_start(*operands, key, task.is_random(tally))
-    return begin_within(method, start).replace(passes=free.passes, weakest=free.weakest)
+    # A misfit that only the constraint causes is no noise.
+    weakest = jnp.where(noisy, free.weakest, jnp.finfo(free.weakest.dtype).max)
+    return begin_within(method, start).replace(passes=free.passes, weakest=weakest)
 
 
 @brief
@@ -238,7 +242,7 @@ def _judged(
     options, rank = task.options, task.free_method(tally).full_rank
     run = judged(task.problem, task.method(tally).bounded, first.iteration, ending)
     only_refines = task.start is not None and options.max_attempts == 1
-    takes_a_ridge = task.constraint is None or task.constraint.is_cone
+    takes_a_ridge = task.constraint is None or task.constraint.is_cone  # one that shrinks evenly
     is_guarded = options.ridge is None and takes_a_ridge and not only_refines
     overfitted = is_guarded & tally.searching & _overfitted(task.problem, rank, run, noisy)
     history = run.history._replace(passes=tally.passes + run.history.passes)

@@ -102,7 +102,7 @@ class GaussNewton:
                 return _given_ridge(self)
             return lax.cond(state.iterate.ridge.any(), chosen, lambda: _given_ridge(self))
 
-        return Conditions(ridge)
+        return Conditions(ridge, rank=self.full_rank)
 
 
 def _smooth_sizes(factors: Factors) -> Array:

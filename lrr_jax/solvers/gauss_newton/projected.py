@@ -18,6 +18,7 @@ from ...problems.arithmetic import dagger
 from ...problems.constraints import Constraint
 from ...problems.factors import Factors, column_sizes, gram, norm
 from ...problems.problem import Problem
+from ...problems.sets import Sphere
 from ..branching import select
 from ..feasible import blocked, on_face, projected_stationarity, scaled, step_lengths
 from ..linear_system import block_inverse, conjugate_gradients, row_blocks
@@ -60,11 +61,6 @@ class Projected:
     def bounded(self) -> ArrayLike:
         return self.constraint.is_bounded
 
-    @property
-    def has_ridge(self) -> bool:
-        """None is chosen if the constraint fixes the scale of a factor, which it would shrink."""
-        return self.free.ridge is not None or self.constraint.is_cone
-
     def init(self, start: Factors) -> GaussNewtonState:
         """The state at `start`, which must lie in the constraint."""
         start = checked_start(self.problem, start, self.given_constraint)
@@ -79,8 +75,12 @@ class Projected:
         return jnp.array(True)
 
     def conditions(self, state: GaussNewtonState) -> Conditions:
-        constraint, ridge = self.constraint, self.free.conditions(state).ridge
-        return Conditions(ridge, constraint.penalty_gradient, constraint.project, constraint)
+        constraint = self.constraint
+        return self.free.conditions(state)._replace(
+            penalty_gradient=constraint.penalty_gradient,
+            project=constraint.project,
+            constraint=constraint,
+        )
 
     def iterate_at(self, factors: Factors, ridge: Array, stationarity: Array) -> Iterate:
         """At the nearest feasible factors."""
@@ -101,13 +101,12 @@ def begin_within(method: Projected, start: Factors) -> GaussNewtonState:
 
 def advance(method: Projected, state: GaussNewtonState) -> GaussNewtonState:
     problem, constraint, free = method.problem, method.constraint, method.free
-    factors, predictions, *_, ridge = state.iterate
-    if method.has_ridge:
-        ridge = lasting_ridge(free, predictions, column_sizes(factors), free.against_noise)
+    factors, predictions = state.iterate.factors, state.iterate.predictions
+    ridge = lasting_ridge(free, predictions, column_sizes(factors), free.against_noise)
     curvatures, slopes = problem.curvatures(predictions), problem.slopes(predictions)
     gradient = problem.factor_gradient(problem.adjoint(slopes), factors)
     gradient += ridge[None] * factors + constraint.penalty_gradient(factors)
-    lengths = step_lengths(factors, problem.stiffness(curvatures), ridge)
+    lengths = step_lengths(factors, problem.stiffness(curvatures), ridge, constraint)
     stationarity = projected_stationarity(constraint.project, factors, gradient, lengths)
     here = method.penalised(iterate_at(problem, factors, predictions, ridge, stationarity))
     move, products = _model_minimum(method, here, gradient, curvatures, lengths, state.damping)
@@ -159,7 +158,9 @@ def _model_minimum(
 
     def hessian(x: Factors) -> Factors:
         product = problem.gauss_newton(factors, curvatures, x)
-        return product + Factors(diagonals.u[None] * x.u, diagonals.v[None] * x.v)
+        if isinstance(constraint.u, Sphere):  # at a solution, its curvature cancels this term
+            product += problem.factor_gradient(problem.adjoint(problem.slopes(here.predictions)), x)
+        return product + scaled(diagonals, x)
 
     def on_next_face(old: _OnFace) -> _OnFace:
         stepped = factors + old.move - scaled(short, gradient + hessian(old.move))

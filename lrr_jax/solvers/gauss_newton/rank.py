@@ -10,8 +10,10 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from ...problems.arithmetic import ratio
 from ...problems.checks import positive_integer
-from ...problems.factors import present, spectrum
+from ...problems.constraints import Constraint
+from ...problems.factors import Factors, present, spectrum
 from ...problems.problem import Problem
+from ...problems.sets import Simplex
 from ...problems.working_values import for_starting
 from ..result import FITTED, default_tolerance
 from ..stages import compiled
@@ -32,6 +34,7 @@ _PATIENCE = 3  # components in a row that are not promising
 _SETTLED = 0.02  # a rank has had its steps once one lowers the residual by less than this share
 _STEPS_A_RANK = 40  # on average, at most
 _MOST_UNKNOWNS = 0.85  # of the observations: the rest must show the size of the noise
+_SPANNED = 0.8  # of the energy of a vector of ones, of which noise takes a little
 _ROBUST_OVERSAMPLING = 4  # at the rank with which outliers are first set aside
 
 
@@ -42,16 +45,23 @@ class Choice(NamedTuple):
     passes: Array
 
 
-def choose_rank(key: PRNGKeyArray, problem: Problem, max_rank: int | None, robust: bool) -> Choice:
+def choose_rank(
+    key: PRNGKeyArray,
+    problem: Problem,
+    max_rank: int | None,
+    robust: bool,
+    constraint: Constraint | None,
+) -> Choice:
     """Outside a trace, with as many columns as it takes."""
-    problem, most = lax.stop_gradient(problem), _highest_rank(problem, problem.values.size - 1)
+    problem, constraint = lax.stop_gradient((problem, constraint))
+    most = _highest_rank(problem, problem.values.size - 1)
     if max_rank is not None:
         most = min(most, positive_integer("max_rank", max_rank))
     is_traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((key, problem)))
     columns = min(most, (max_rank or _TRACED_COLUMNS) if is_traced else _FIRST_COLUMNS)
     passes = jnp.zeros((), problem.real_dtype)
     while True:
-        rank, is_unfinished, passes = _searched(columns, robust, key, problem, passes)
+        rank, is_unfinished, passes = _searched(columns, robust, key, problem, constraint, passes)
         if columns == most or isinstance(rank, jax.core.Tracer) or not is_unfinished:
             return Choice(rank, columns, is_unfinished & (columns < most), passes)
         columns = min(most, _WIDENING * columns)
@@ -74,7 +84,12 @@ class _Growth(NamedTuple):
 
 @partial(compiled, static_argnums=(0, 1))
 def _searched(
-    columns: int, robust: bool, key: PRNGKeyArray, problem: Problem, spent: Array
+    columns: int,
+    robust: bool,
+    key: PRNGKeyArray,
+    problem: Problem,
+    constraint: Constraint | None,
+    spent: Array,
 ) -> tuple[Array, Array, Array]:
     """The rank, whether the columns ran out first, and the passes with those `spent` before."""
     if robust:
@@ -119,4 +134,17 @@ def _searched(
     at_zero = first.iterate.slope_norm
     last = lax.while_loop(goes_on, step, _Growth(first, jnp.int32(1), jnp.int32(0), ~problem.valid))
     is_unfinished = last.state.grows & problem.valid & (last.promising == columns)
-    return jnp.maximum(last.rank, 1), is_unfinished, spent + last.state.passes
+    rank = last.rank + _needs_an_offset(constraint, last.state.iterate.factors, last.rank)
+    return jnp.clip(rank, 1, columns), is_unfinished, spent + last.state.passes
+
+
+def _needs_an_offset(constraint: Constraint | None, factors: Factors, rank: Array) -> Array:
+    """1 if a simplex takes a further vertex, as the singular vectors do not span its row sums."""
+    if constraint is None:
+        return jnp.int32(0)
+    left, values, right = spectrum(factors)
+    in_use, needs = jnp.arange(len(values), dtype=jnp.int32) < rank, jnp.array(False)
+    for where, vectors in (constraint.u, left), (constraint.v, right):
+        if isinstance(where, Simplex):
+            needs |= jnp.sum(vectors.sum(0) ** 2, where=in_use) < _SPANNED * len(vectors)
+    return needs.astype(jnp.int32)

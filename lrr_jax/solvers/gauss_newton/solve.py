@@ -110,8 +110,8 @@ def solve(
 
     if ridge is not None and (isinstance(ridge, Sequence) or np.ndim(ridge)):
         raise ValueError("a ridge for each component needs the rank")
-    options_at(1)  # so that a bad option is refused before the search
-    choice = choose_rank(key, problem, max_rank, robust)
+    checked = options_at(1)  # so that a bad option is refused before the search
+    choice = choose_rank(key, problem, max_rank, checked.robust, checked.constraint)
     if isinstance(choice.rank, jax.core.Tracer):
         options = replace(options_at(choice.columns), chosen_rank=choice.rank)
     else:
