@@ -154,4 +154,5 @@ inside_set_mesh()
 support_is_counted_over_all_devices()
 if not several:
     epochs_have_the_same_lengths()
+    derivative_of_a_solution()
 print("equal on", mesh.size, "devices")

@@ -148,7 +148,7 @@ def test_a_projection_of_ones_own_and_a_ridge_give_the_constrained_optimum():
 
     result = lrr.svrg(KEY, c.problem, c.start, projection=nonnegative, ridge=0.05)
     z = np.vstack(result.factors)
-    gradient = np.vstack(jax.grad(lrr.objective, 1)(c.problem, result.factors)) + 0.05 * z
+    gradient = np.vstack(jax.grad(lrr.loss, 1)(c.problem, result.factors)) + 0.05 * z
     assert result.status == lrr.Status.CONVERGED
     assert (z == 0).any()
     assert_allclose(np.minimum(z, gradient), 0, atol=1e-8)

@@ -97,19 +97,18 @@ class Descent:
         return (inner(factors, factors) > 0) | (state.iterate.slope_norm == 0)
 
     def conditions(self, state: DescentState) -> Conditions:
-        objective = self.objective(state.balancing)
+        objective = self.objective_while(state.balancing)
         without_ridge = objective._replace(ridge=jnp.zeros_like(objective.ridge))
         project = objective.project if self.settings.projection or self.constraint else None
         return Conditions(
             lambda *_: objective.ridge, without_ridge.regulariser_gradient, project, self.constraint
         )
 
-    def objective(self, balancing: Array | None) -> Objective:
+    @property
+    def objective(self) -> Objective:
         settings, units = self.settings, self.units
         # The paper's weight of 1 presumes a curvature near 1. With our step it follows the loss.
         balance = 1.0 if self.adaptive else 1 / units.curvature
-        if balancing is not None:
-            balance = balancing.astype(self.problem.real_dtype) * balance
         return Objective(
             FiniteSum(self.problem, settings.batches),
             units,
@@ -117,6 +116,14 @@ class Descent:
             ridge=jnp.asarray(settings.ridge, self.problem.real_dtype) / units.ridge,
             projection=settings.projection,
             constraint=self.constraint,
+        )
+
+    def objective_while(self, balancing: Array | None) -> Objective:
+        objective = self.objective
+        if balancing is None:
+            return objective
+        return objective._replace(
+            balance=balancing.astype(objective.ridge.dtype) * objective.balance
         )
 
     def released(self, point: Point, balancing: Array | None) -> tuple[Point, Array | None]:
@@ -127,8 +134,8 @@ class Descent:
         """
         if balancing is None:
             return point, None
-        balancing &= ~self.objective(balancing).is_blocked(point)
-        return self.objective(balancing).revalued(point), balancing
+        balancing &= ~self.objective_while(balancing).is_blocked(point)
+        return self.objective_while(balancing).revalued(point), balancing
 
     def epoch_from(
         self, start: Point, iteration: Array, passes: Array, balancing: Array | None
@@ -142,7 +149,9 @@ class Descent:
             )
         steps_before = iteration.astype(int) * settings.inner_steps
         is_one_step = settings.batches == settings.inner_steps == 1
-        return Epoch(self.objective(balancing), start, preconditioner, steps_before, is_one_step)
+        return Epoch(
+            self.objective_while(balancing), start, preconditioner, steps_before, is_one_step
+        )
 
 
 def bind(settings: Settings, key: PRNGKeyArray | None, problem: Problem) -> Descent:
@@ -168,7 +177,7 @@ def split_keys(key: PRNGKeyArray) -> tuple[PRNGKeyArray, ...]:
 def begin(method: Descent, start: Factors) -> DescentState:
     settings, projection = method.settings, method.settings.projection
     balancing = None if projection is None or is_the_papers(projection) else jnp.array(True)
-    objective = method.objective(balancing)
+    objective = method.objective_while(balancing)
     point = objective.evaluate(objective.project(method.units.inward(start)))
     point, balancing = method.released(point, balancing)
     iteration, passes = jnp.int32(0), jnp.zeros((), method.problem.real_dtype)
