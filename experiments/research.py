@@ -134,9 +134,14 @@ def ranks() -> dict[str, Any]:
     return published("uncertainty.md", "ranks", header, rows)
 
 
-def least_time(function: Callable[..., Any], *args: Any) -> float:
-    compiled = jax.jit(function)
-    return min(timeit.repeat(lambda: jax.block_until_ready(compiled(*args)), number=1, repeat=12))
+def least_times(functions: list[Callable[[lrr.Problem], Any]], problem: lrr.Problem) -> np.ndarray:
+    """Taken in turn, so that a slow spell of the machine hits all alike."""
+
+    def seconds(function: Callable[[lrr.Problem], Any]) -> float:
+        return timeit.timeit(lambda: jax.block_until_ready(function(problem)), number=1)
+
+    compiled = [jax.jit(x) for x in functions]
+    return np.min([list(map(seconds, compiled)) for _ in range(20)], axis=0)
 
 
 def costs() -> dict[str, Any]:
@@ -148,29 +153,27 @@ def costs() -> dict[str, Any]:
         "sensing, 60 x 50, 10x": (partial(sensed, shape=(60, 50), oversampling=10), 2),
     }
 
-    def fit(rank: int, problem: lrr.Problem) -> Any:
-        result = lrr.solve(KEY, problem, rank)
-        return result._replace(exact=None)  # so that `jit` leaves the test out
+    def plain(rank: int, problem: lrr.Problem) -> lrr.Result:
+        return lrr.solve(KEY, problem, rank)._replace(exact=None)  # so `jit` leaves the test out
 
-    def norm(rank: int, values: jax.Array, problem: lrr.Problem) -> jax.Array:
+    def judged(rank: int, problem: lrr.Problem) -> lrr.Result:
+        return lrr.solve(KEY, problem, rank)
+
+    def norm(rank: int, problem: lrr.Problem, values: jax.Array) -> jax.Array:
         factors = lrr.solve(KEY, replace(problem, values=values), rank).factors
         return jnp.sum((factors.u.T @ factors.u) * (factors.v.T @ factors.v))
 
+    def reverse(rank: int, problem: lrr.Problem) -> jax.Array:
+        return jax.grad(partial(norm, rank, problem))(problem.values)
+
+    def forward(rank: int, problem: lrr.Problem) -> Any:
+        return jax.jvp(partial(norm, rank, problem), (problem.values,), (jnp.cos(problem.values),))
+
     rows = []
     for title, (make, rank) in tqdm(problems.items()):
-        problem, _ = make(0)
-        without = least_time(partial(fit, rank), problem)
-        exact = least_time(partial(lrr.solve, KEY, rank=rank), problem) / without - 1
-        value, *derivatives = (
-            least_time(f, problem.values, problem)
-            for f in (
-                partial(norm, rank),
-                jax.grad(partial(norm, rank)),
-                lambda y, p, r=rank: jax.jvp(lambda y: norm(r, y, p), (y,), (jnp.cos(y),)),
-            )
-        )
-        shares = (f"{x:.0%}" for x in (exact, *(x / value - 1 for x in derivatives)))
-        rows.append([title, f"{1e3 * without:,.0f} ms", *shares])
+        functions: list[Any] = [partial(x, rank) for x in (plain, judged, reverse, forward)]
+        alone, *others = least_times(functions, make(0)[0])
+        rows.append([title, f"{1e3 * alone:,.0f} ms", *(f"{x / alone - 1:.0%}" for x in others)])
     header = ["problem", "`solve`", "`exact`", "`jax.grad`", "`jax.jvp`"]
     return published("derivatives.md", "costs", header, rows)
 
