@@ -140,7 +140,7 @@ class Sphere(Anywhere):
 
     def project(self, x: Factor, columns: Columns) -> Factor:
         x = jnp.where(columns[None], x, 0)
-        anywhere = jnp.eye(*x.shape, dtype=x.dtype)  # all points are as near to zero
+        anywhere = jnp.eye(len(x), x.shape[1], dtype=x.dtype)  # all points are as near to zero
         x = jnp.where((x == 0).all() & columns[None], anywhere, x)
         return x * (self.radius / jnp.sqrt(square(x).sum()))
 
