@@ -113,9 +113,8 @@ def _searched(
         sizes = spectrum(at.factors).values
         shrinkage = at.ridge[used - 1] / problem.stiffness(problem.curvatures(at.predictions))
         newest = (sizes[used - 1] + shrinkage) / noise_size(problem, at.predictions, used)
-        is_clear = (newest > _CLEAR + _CLEAR_A_SHARE * share(used)) & (
-            share(used) <= _MOST_UNKNOWNS
-        )
+        threshold = _CLEAR + _CLEAR_A_SHARE * share(used)
+        is_clear = (newest > threshold) & (share(used) <= _MOST_UNKNOWNS)
         rank = jnp.where(is_settled & is_clear, used, old.rank)
         rank = jnp.where(is_exact, present(sizes).sum(dtype=jnp.int32), rank)
         promising = jnp.where(is_settled & (newest > _PROMISING), used, old.promising)
