@@ -32,11 +32,10 @@ def seen(result):
 
 
 def assert_matches_differences(function, h=1e-4, rtol=1e-4):
-    value = jax.jit(function)
-    expected = (value(h) - value(-h)) / (2 * h)
+    forward = jax.jit(lambda t: jax.jvp(function, (t,), (1.0,)))  # it gives the values too
+    expected = (forward(h)[0] - forward(-h)[0]) / (2 * h)
     assert abs(expected) > 1e-3
-    for derivative in jax.jacfwd, jax.grad:
-        assert_allclose(derivative(function)(0.0), expected, rtol=rtol)
+    assert_allclose([forward(0.0)[1], jax.jit(jax.grad(function))(0.0)], expected, rtol=rtol)
 
 
 def phase_retrieval(t, **options):
@@ -106,7 +105,7 @@ def test_a_ridge_that_was_chosen_moves_with_the_data():
     assert_matches_differences(size, h=3e-3, rtol=1e-3)  # such a run stops at a tolerance of 1e-6
 
 
-def test_a_warm_start_the_last_records_and_a_second_derivative():
+def test_a_warm_start_and_the_other_members_of_a_result():
     start = lrr.solve(KEY, completion(0.0), 2, tolerance=1e-12).factors
 
     def last_records(t):
@@ -121,8 +120,14 @@ def test_a_warm_start_the_last_records_and_a_second_derivative():
         return last + 100 * result.noise + 1000 * result.residual
 
     assert_matches_differences(last_records, h=1e-4)
-    slope = jax.grad(lambda t: seen(lrr.gauss_newton(KEY, completion(t), 2, start=start)))
-    assert_allclose(jax.jacfwd(slope)(0.0), (slope(1e-3) - slope(-1e-3)) / 2e-3, rtol=1e-4)
+
+
+def test_forward_mode_gives_a_second_derivative():
+    def value(t):
+        return seen(lrr.gauss_newton(KEY, completion(t), 2, start=TRUTH))
+
+    slopes = jax.jit(lambda t: jax.jvp(jax.jacfwd(value), (t,), (1.0,)))
+    assert_allclose(slopes(0.0)[1], (slopes(1e-3)[0] - slopes(-1e-3)[0]) / 2e-3, rtol=1e-4)
 
 
 def test_trials_that_did_not_converge_give_nan_with_a_warning_unless_they_are_masked():
