@@ -1,6 +1,5 @@
 """Measures what goes beyond the paper: other operators, outliers and gradient estimators."""
 
-import argparse
 import os
 from collections.abc import Iterable
 from functools import partial
@@ -15,9 +14,8 @@ from tqdm import tqdm
 import lrr_jax as lrr
 
 from . import applications, records, workloads
-from .solvers import error, sampled, sensed, timed
+from .solvers import error, run_parts, sampled, sensed, timed
 
-OUT = records.RESULTS / "beyond"
 SEEDS, LENGTH, RECOVERED = range(10), 128, 1e-5
 HEADER = ["problem", "under 1e-5", "median passes", "median time"]
 Trial = tuple[float, float, float]  # error, passes, seconds
@@ -142,12 +140,7 @@ def estimators() -> dict[str, Any]:
 
 
 def main() -> None:
-    parts = {x.__name__: x for x in (phase, cities, tomography, outliers, video, estimators)}
-    parser = argparse.ArgumentParser("python -m experiments.beyond", description=__doc__)
-    parser.add_argument("--part", nargs="+", choices=list(parts), default=list(parts))
-    jax.config.update("jax_enable_x64", True)
-    for name in parser.parse_args().part:
-        records.save(OUT / f"{name}.json", {"versions": records.versions(), name: parts[name]()})
+    run_parts("beyond", __doc__, phase, cities, tomography, outliers, video, estimators)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """Measures constraints, the chosen rank, error bars, and the cost of derivatives and of `exact`."""
 
-import argparse
 import timeit
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,9 +15,9 @@ import lrr_jax as lrr
 
 from . import applications, records
 from .beyond import data
-from .solvers import error, sampled, sensed, timed
+from .solvers import error, run_parts, sampled, sensed, timed
 
-OUT, SEEDS, TRIALS = records.RESULTS / "research", range(10), 200
+SEEDS, TRIALS = range(10), 200
 KEY = jax.random.key(2017)
 
 
@@ -179,12 +178,7 @@ def costs() -> dict[str, Any]:
 
 
 def main() -> None:
-    parts = {x.__name__: x for x in (nonnegative, samson, coverage, ranks, costs)}
-    parser = argparse.ArgumentParser("python -m experiments.research", description=__doc__)
-    parser.add_argument("--part", nargs="+", choices=list(parts), default=list(parts))
-    jax.config.update("jax_enable_x64", True)
-    for name in parser.parse_args().part:
-        records.save(OUT / f"{name}.json", {"versions": records.versions(), name: parts[name]()})
+    run_parts("research", __doc__, nonnegative, samson, coverage, ranks, costs)
 
 
 if __name__ == "__main__":

@@ -224,14 +224,19 @@ def tracks() -> dict[str, Any]:
     return found
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (transition, choice, limits, spare, tracks)}
-    parser = argparse.ArgumentParser("python -m experiments.solvers", description=__doc__)
+def run_parts(script: str, about: str | None, *functions: Callable[[], dict[str, Any]]) -> None:
+    """A script's command: runs the parts that are asked for, in float64, and saves each record."""
+    parts, out = {part.__name__: part for part in functions}, records.RESULTS / script
+    parser = argparse.ArgumentParser(f"python -m experiments.{script}", description=about)
     parser.add_argument("--part", nargs="+", choices=list(parts), default=list(parts))
     jax.config.update("jax_enable_x64", True)
-    OUT.mkdir(parents=True, exist_ok=True)
+    out.mkdir(parents=True, exist_ok=True)
     for name in parser.parse_args().part:
-        records.save(OUT / f"{name}.json", {"versions": records.versions(), name: parts[name]()})
+        records.save(out / f"{name}.json", {"versions": records.versions(), name: parts[name]()})
+
+
+def main() -> None:
+    run_parts("solvers", __doc__, transition, choice, limits, spare, tracks)
 
 
 if __name__ == "__main__":

@@ -60,8 +60,7 @@ class Custom:
         return _step(self, state)
 
     def can_move(self, state: CustomState) -> Bool[Array, ""]:
-        factors = state.iterate.factors
-        return (inner(factors, factors) > 0) | (state.iterate.slope_norm == 0)
+        return ~state.iterate.is_stuck_at_zero
 
     def conditions(self, state: CustomState) -> Conditions:
         if self.given_constraint is None:

@@ -13,7 +13,7 @@ from ..problems.factors import column_sizes, inner, present
 from ..problems.problem import Problem
 from .method import Conditions, Iterate, Method, S
 from .options import Metric
-from .result import FITTED, Result, Status, default_tolerance
+from .result import Result, Status, has_fitted
 from .sensitivity import as_a_function
 from .stages import compiled
 
@@ -62,9 +62,9 @@ def differentiated(
 def _is_loose(conditions: Conditions, at: Iterate, result: Result) -> Array:
     """Whether a spare component, or a row that lacks support, may move in any direction."""
     asked = at.factors.u.shape[1] if conditions.rank is None else conditions.rank
-    fits = result.residual <= FITTED * default_tolerance(result.residual.dtype)
     is_mixed_in = result.rank < present(column_sizes(at.factors)).sum(dtype=jnp.int32)
-    is_spare = (fits & (result.rank < asked)) | (is_mixed_in & (conditions.project is None))
+    has_vanished = has_fitted(result) & (result.rank < asked)
+    is_spare = has_vanished | (is_mixed_in & (conditions.project is None))
     lacking = jnp.concatenate([result.unsupported_rows, result.unsupported_cols])
     drifts = (lacking & (jnp.vstack(at.factors) != 0).any(1)).any()  # an empty row stays at zero
     return (is_spare | drifts) & ~at.ridge.any()

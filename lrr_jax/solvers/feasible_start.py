@@ -19,7 +19,7 @@ from ..problems.problem import Problem
 from ..problems.sets import Anywhere, Simplex
 from .feasible import scaled, step_lengths
 
-_STEPS = 300  # of accelerated projected gradient descent, which bring most starts within 0.1%
+_STEPS = 300  # of accelerated projected gradient descent; the solver does the rest
 _FAINTEST = 0.1  # of the typical row: a fainter one is mostly noise, and must not become a vertex
 _LIFT = 1e-6  # keeps the Gram matrix of the vertices invertible where there are too few of them
 

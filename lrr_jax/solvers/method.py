@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from ..problems.constraints import Constraint
-from ..problems.factors import Factors
+from ..problems.factors import Factors, inner
 from ..problems.problem import Problem
 from .units import Units
 
@@ -29,6 +29,11 @@ class Iterate(NamedTuple):
     stationarity: Float[Array, ""]  # free of units, so that one tolerance serves every problem
     slope_norm: Float[Array, ""]
     ridge: Float[Array, "*rank"]  # the one in the objective
+
+    @property
+    def is_stuck_at_zero(self) -> Bool[Array, ""]:
+        """Zero factors have no gradient, and must not pass for a solution."""
+        return ~((inner(self.factors, self.factors) > 0) | (self.slope_norm == 0))
 
 
 @jax.tree_util.register_dataclass

@@ -96,7 +96,7 @@ class Result(_Members):
     def __getattr__(self, name: str) -> Any:
         """The attributes of a result that was built, or stored, from its six members alone."""
         if name == "exact":
-            return _fits(self)
+            return has_fitted(self)
         if name in _ATTRIBUTES:
             return None
         raise AttributeError(f"a Result has no attribute {name!r}")
@@ -127,7 +127,7 @@ def default_tolerance(dtype: jnp.dtype) -> float:
     return 1e-10 if jnp.finfo(dtype).bits == 64 else 3e-7
 
 
-def _fits(result: Result) -> Bool[Array, ""]:
+def has_fitted(result: Result) -> Bool[Array, ""]:
     small = result.residual <= FITTED * default_tolerance(result.residual.dtype)
     return small & (result.status == int(Status.CONVERGED))
 
@@ -159,7 +159,7 @@ def _summary(result: Any) -> str:
         f"  passes {_span(result.passes)}, iterations {_span(result.iterations)},"
         f" residual {_span(result.residual)}{noise}",
     ]
-    if not trials and _fits(result) and not result.exact:
+    if not trials and has_fitted(result) and not result.exact:
         lines.append("  the observations are fitted, but may leave a part of the matrix free")
     if np.any(result.ridge):
         listed = not trials and result.ridge.size <= _SHOWN

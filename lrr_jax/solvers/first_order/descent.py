@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ...kernels.compiling import plain_key, quick_key
 from ...problems.constraints import Constraint
-from ...problems.factors import Factors, inner
+from ...problems.factors import Factors
 from ...problems.problem import Problem
 from ..branching import either, recomputed, when
 from ..loop import check_state
@@ -92,9 +92,7 @@ class Descent:
         return _step(self, state)
 
     def can_move(self, state: DescentState) -> Bool[Array, ""]:
-        """Zero factors have no gradient, and must not pass for a solution."""
-        factors = state.iterate.factors
-        return (inner(factors, factors) > 0) | (state.iterate.slope_norm == 0)
+        return ~state.iterate.is_stuck_at_zero
 
     def conditions(self, state: DescentState) -> Conditions:
         objective = self.objective_while(state.balancing)

@@ -17,6 +17,7 @@ from ...kernels import lapack
 from ...problems.arithmetic import dagger
 from ...problems.constraints import Constraint
 from ...problems.factors import Factors, column_sizes, gram, norm
+from ...problems.interface import Matrix
 from ...problems.problem import Problem
 from ...problems.sets import Sphere
 from ..branching import select
@@ -104,12 +105,15 @@ def advance(method: Projected, state: GaussNewtonState) -> GaussNewtonState:
     factors, predictions = state.iterate.factors, state.iterate.predictions
     ridge = lasting_ridge(free, predictions, column_sizes(factors), free.against_noise)
     curvatures, slopes = problem.curvatures(predictions), problem.slopes(predictions)
-    gradient = problem.factor_gradient(problem.adjoint(slopes), factors)
+    in_x = problem.adjoint(slopes)
+    gradient = problem.factor_gradient(in_x, factors)
     gradient += ridge[None] * factors + constraint.penalty_gradient(factors)
     lengths = step_lengths(factors, problem.stiffness(curvatures), ridge, constraint)
     stationarity = projected_stationarity(constraint.project, factors, gradient, lengths)
     here = method.penalised(iterate_at(problem, factors, predictions, ridge, stationarity))
-    move, products = _model_minimum(method, here, gradient, curvatures, lengths, state.damping)
+    move, products = _model_minimum(
+        method, here, in_x, gradient, curvatures, lengths, state.damping
+    )
 
     def halved(last: tuple[Array, Iterate]) -> tuple[Array, Iterate]:
         length = last[0] / 2
@@ -146,6 +150,7 @@ class _OnFace(NamedTuple):
 def _model_minimum(
     method: Projected,
     here: Iterate,
+    in_x: Matrix,
     gradient: Factors,
     curvatures: Array,
     lengths: Factors,
@@ -159,7 +164,7 @@ def _model_minimum(
     def hessian(x: Factors) -> Factors:
         product = problem.gauss_newton(factors, curvatures, x)
         if isinstance(constraint.u, Sphere):  # at a solution, its curvature cancels this term
-            product += problem.factor_gradient(problem.adjoint(problem.slopes(here.predictions)), x)
+            product += problem.factor_gradient(in_x, x)
         return product + scaled(diagonals, x)
 
     def on_next_face(old: _OnFace) -> _OnFace:
