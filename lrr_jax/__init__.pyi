@@ -1,6 +1,7 @@
 from . import constraints as constraints
 from . import estimators as estimators
 from . import methods as methods
+from . import operators as operators
 from .analysis.metrics import distance as distance
 from .analysis.metrics import mean_squared_error as mean_squared_error
 from .analysis.metrics import relative_error as relative_error
@@ -28,13 +29,13 @@ from .problems.losses import probit as probit
 from .problems.models import completion as completion
 from .problems.models import one_bit as one_bit
 from .problems.models import sensing as sensing
+from .problems.operators.measurements import measurements as measurements
 from .problems.problem import Problem as Problem
 from .problems.problem import loss as loss
 from .problems.problem import objective as objective
 from .problems.synthetic import random_completion as random_completion
 from .problems.synthetic import random_one_bit as random_one_bit
 from .problems.synthetic import random_sensing as random_sensing
-from .problems.user_model import measurements as measurements
 from .solvers.first_order.estimator import Estimator as Estimator
 from .solvers.first_order.initialize import initialize as initialize
 from .solvers.first_order.projections import row_norm_ball as row_norm_ball

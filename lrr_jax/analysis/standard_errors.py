@@ -20,7 +20,7 @@ from ..problems.arithmetic import conj, ratio, square
 from ..problems.checks import described, numeric, positive_integer, private_copies
 from ..problems.factors import Factors, Spectrum, inner, norm, present, spectrum
 from ..problems.losses import as_pytree
-from ..problems.models import checked_indices
+from ..problems.observations import checked_indices
 from ..problems.problem import Problem, conform
 from ..solvers.diagnosis import inflation
 from ..solvers.result import Result, Status, default_tolerance, status_names

@@ -9,6 +9,7 @@ quick_key, plain_key  JAX's own random bits, from a kernel that need not be comp
 import functools
 import os
 from collections.abc import Callable
+from dataclasses import field
 from enum import Enum
 from typing import Any, TypeVar, cast
 
@@ -43,6 +44,11 @@ class Effort(Enum):
     LIGHT = 1  # as good as the next on short arrays
     FULL = 3
     DEFAULT = None  # with XLA's newer code generator: twice the wait, but faster logarithms
+
+
+def static(**options: Any) -> Any:
+    """A field of a registered dataclass that shapes the program, and is not traced."""
+    return field(metadata={"static": True}, **options)
 
 
 def effort_for(size: int, if_small: Effort = Effort.NONE) -> Effort:

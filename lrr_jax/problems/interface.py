@@ -1,17 +1,23 @@
 """What a linear operator offers to the solvers. None of them asks which operator it has."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, Self
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol, Self
 
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact
 
 from .. import kernels
-from .arithmetic import dagger
-from .counting import Census, Support
+from ..kernels.compiling import static
+from .arithmetic import as_real, conj, dagger, ratio
+from .counting import Census, Support, generic_factors, has_enough
 from .factors import THIN, Factors
 
 Pick = Callable[[Array], Array]  # takes some observations from an array with a row for each
 Reduce = Callable[[Array], Array]  # over the devices that share the observations
+Operation = Callable[[Factors], Factors]
 
 STEP_WORK = 30_000  # multiply-adds that take as long as XLA needs to go through one inner step
 
@@ -41,50 +47,141 @@ class Costs(NamedTuple):
     full_product: int  # of the gradient in X of all observations with the factors
 
 
-class Operator(Protocol):
-    """A linear map A from d1 x d2 matrices to predictions. It must be a pytree."""
+class Basis(NamedTuple):
+    """Orthonormal coordinates for the rows of U and V, in which the rows hardly interact."""
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        """(d1, d2)."""
+    row_blocks: Callable[[Array, Factors], Factors]  # the operator's, for these coordinates
+    into: Operation = lambda x: x
+    back: Operation = lambda x: x
+
+
+def per_observation() -> Any:
+    """Marks an operator's field whose arrays have a row for each observation."""
+    return field(metadata={"per_observation": True})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Operator:
+    """A linear map A from d1 x d2 matrices to predictions.
+
+    A new one is a frozen dataclass that is registered as a pytree, marks its design as
+    `per_observation`, and defines `measure`. Any other default can be replaced by a faster one.
+    """
+
+    shape: tuple[int, int] = static()
+    # The gain on each row of X, and on each column, as a column of numbers. See `probing.py`.
+    row_gains: Any = None
+
+    def measure(self, factors: Factors) -> Array:
+        """A(U V'). The operator of a PSD problem must see only the Hermitian part of U V'."""
+        raise NotImplementedError
 
     @property
     def volume(self) -> float:
         """L_N is the mean loss times this."""
+        return 1.0
 
     @property
     def gain(self) -> Array | float:
         """The mean eigenvalue of L_N's Hessian in X, under the squared loss."""
-
-    def measure(self, factors: Factors) -> Array:
-        """A(U V')."""
+        return self.row_gains.u.mean()
 
     def adjoint(self, values: Array) -> Matrix:
         """A*(values)."""
+        return Implicit(self.shape, lambda x: gradient_of(self.measure, x, values))
 
     def normal(self, factors: Factors, gains: Array, shifts: Array) -> tuple[Array, Matrix]:
         """y = A(U V') and A*(gains * y - shifts), in one read of the observations if possible."""
+        measured = self.measure(factors)
+        return measured, self.adjoint(gains * measured - shifts)
+
+    def gauss_newton(self, factors: Factors, gains: Array) -> Operation:
+        """Multiplies by the Gauss-Newton matrix at `factors`, whose own transforms are kept."""
+        return linearised(self.measure, factors, gains)
 
     def row_grams(self, gains: Array, factors: Factors) -> Factors:
         """For real factors: the packed r x r block of each row in the Gauss-Newton matrix.
 
-        They only precondition, so an estimate will do.
+        They only precondition, so an estimate will do. This one is exact in expectation if an
+        observation's matrix is random, with variances that are a row's times a column's.
         """
+        gram_u, gram_v = (
+            gains.sum() * (ratio(shares, shares.mean()) * kernels.outer(x)).sum(0, keepdims=True)
+            for shares, x in zip(self.row_gains, factors, strict=True)
+        )
+        return Factors(self.row_gains.u * gram_v, self.row_gains.v * gram_u)
+
+    def row_blocks(self, gains: Array, factors: Factors) -> Factors:
+        """The same for any factors.
+
+        A complex row counts as 2r real numbers. Re(u v') and Im(u v') are their inner products with
+        v and with i v, so its block is the sum of two real ones.
+        """
+        if not jnp.iscomplexobj(factors.u):
+            return self.row_grams(gains, factors)
+        real, imaginary = (Factors(*map(as_real, x)) for x in (factors, 1j * factors))
+        return self.row_grams(gains, real) + self.row_grams(gains, imaginary)
+
+    def basis(self) -> Basis:
+        """That in which those blocks precondition best."""
+        return Basis(self.row_blocks)
 
     def support(self, seen: Bool[Array, "n ..."], census: Census) -> Support:
-        """Whether the observations that are `seen` are enough, by counting."""
+        """Whether the observations that are `seen` are enough, by counting.
+
+        By default, a row has enough if any of them depends on it.
+        """
+        generic = generic_factors(self.shape, census.dtype)
+        measured = self.measure(generic)
+        gradient = self.adjoint(jnp.where(seen, measured, 0)).factor_gradient(generic)
+        rows, cols = (~census.greatest((x != 0).any(1)) for x in gradient)
+        return Support(rows, cols, has_enough(measured, seen, census))
 
     def costs(self, size: int) -> Costs:
-        """Those of `size` such observations, from the shapes alone."""
+        """Those of `size` such observations. By default a batch is as dear as all of them."""
+        return Costs(least_batch=size, full_product=size)
 
     def select(self, pick: Pick) -> Self:
         """The operator of some of the observations."""
+        names = [x.name for x in dataclasses.fields(self) if "per_observation" in x.metadata]
+        return dataclasses.replace(self, **{x: jax.tree.map(pick, getattr(self, x)) for x in names})
 
     def compact(self) -> Self:
         """The same operator, holding nothing of other observations."""
+        return self
 
     def pooled(self, mean: Reduce) -> Self:
-        """With its summaries, such as `gain`, averaged over the devices."""
+        """With its summaries averaged over the devices."""
+        return dataclasses.replace(self, row_gains=jax.tree.map(mean, self.row_gains))
+
+
+def even_gains(shape: tuple[int, int], gain: Any) -> Factors:
+    """The `row_gains` of an operator that sees all rows and columns alike. NumPy stays NumPy."""
+    xp = jnp if isinstance(gain, jax.Array) else gain.__array_namespace__()
+    return Factors(*(xp.full((d, 1), gain) for d in shape))
+
+
+def gradient_of(function: Callable[[Any], Array], at: Any, values: Array) -> Any:
+    """That of Re <values, function(at)>. JAX transposes without conjugating."""
+    predictions, transposed = jax.vjp(function, at)
+    return jax.tree.map(conj, transposed(conj(values).astype(predictions.dtype))[0])
+
+
+def linearised(function: Callable[[Any], Array], at: Any, gains: Array) -> Callable[[Any], Any]:
+    """Multiplies by J' diag(gains) J, for the Jacobian J of `function`."""
+    _, change = jax.linearize(function, at)
+    transposed = jax.linear_transpose(change, at)
+    return lambda move: jax.tree.map(conj, transposed(conj(gains * change(move)))[0])
+
+
+def in_one_read(operator: Operator, factors: Factors, gains: Array) -> Operation:
+    """`gauss_newton` for an operator whose time goes into reading its design."""
+
+    def times(move: Factors) -> Factors:
+        change = Factors(jnp.hstack([factors.u, move.u]), jnp.hstack([move.v, factors.v]))
+        return operator.normal(change, gains, jnp.zeros_like(gains))[1].factor_gradient(factors)
+
+    return times
 
 
 class Dense(NamedTuple):
@@ -107,10 +204,20 @@ class Dense(NamedTuple):
         return self
 
 
-def isotropic_grams(row_gains: Factors, gains: Array, factors: Factors) -> Factors:
-    """`row_grams` in expectation, if an observation sees all directions within a row alike.
+class Implicit(NamedTuple):
+    """A `Matrix` that is known by its `factor_gradient`. XLA drops the half that is not used."""
 
-    `row_gains` has the operator's gain on each row of U and of V, as one column each.
-    """
-    gram_u, gram_v = (gains.sum() * kernels.outer(x).sum(0, keepdims=True) for x in factors)
-    return Factors(row_gains.u * gram_v, row_gains.v * gram_u)
+    shape: tuple[int, int]
+    function: Operation
+
+    def times(self, v: Array) -> Array:
+        return self.function(Factors(jnp.zeros((self.shape[0], v.shape[1]), v.dtype), v)).u
+
+    def transposed_times(self, u: Array) -> Array:
+        return self.function(Factors(u, jnp.zeros((self.shape[1], u.shape[1]), u.dtype))).v
+
+    def factor_gradient(self, factors: Factors) -> Factors:
+        return self.function(factors)
+
+    def for_reuse(self) -> "Implicit":
+        return self

@@ -13,17 +13,21 @@ from jax.typing import ArrayLike
 from ..kernels.compiling import jit
 from .arithmetic import square
 from .checks import check_shape, numeric, private_copies, require
+from .factors import Factors
+from .interface import even_gains
 from .link_check import checked_link
 from .losses import Link, Loss, logistic, sign_loss
 from .observations import (
     assembled,
     check_lengths,
+    checked_indices,
     checked_weights,
     finite_in,
     wherever_counted,
     working_dtype,
 )
-from .operators import Sampling, Sensing
+from .operators.entries import Sampling
+from .operators.sensing import Sensing
 from .problem import Problem
 
 
@@ -58,9 +62,9 @@ def sensing(
     is_narrow = a.dtype.itemsize < 4 or a.dtype == np.float32
     stored = dtype if jnp.iscomplexobj(a) else np.dtype(np.float32) if is_narrow else real_dtype
     flat = jax.device_put(finite_in(stored, "matrices", a, weights)[0].reshape(len(a), -1))
-    gain = _mean_square(flat, weights, dtype)
-    valid &= require(jnp.isfinite(gain), f"the squares of matrices must be finite in {dtype}")
-    operator = Sensing(flat, jnp.arange(len(y), dtype=jnp.int32), gain, shape)
+    gains, finite = _gains(flat, weights, shape, dtype)
+    valid &= require(finite, f"the squares of matrices must be finite in {dtype}")
+    operator = Sensing(flat, jnp.arange(len(y), dtype=jnp.int32), shape=shape, row_gains=gains)
     return assembled(operator, y, weights, dtype, loss, valid, is_complex=dtype.kind == "c")
 
 
@@ -105,7 +109,7 @@ def completion_of(
     i, rows_valid = checked_indices("rows", i, shape[0], weights)
     j, cols_valid = checked_indices("cols", j, shape[1], weights)
     valid &= rows_valid & cols_valid
-    operator = Sampling(i, j, shape)
+    operator = Sampling(i, j, shape=shape)
     return assembled(operator, y, weights, dtype, loss, valid, is_complex=dtype.kind == "c")
 
 
@@ -142,17 +146,11 @@ def one_bit(
     return dataclasses.replace(problem, valid=problem.valid & valid)
 
 
-@partial(jit, static_argnums=(2,))
-def _mean_square(rows: jax.Array, weights: Any, dtype: np.dtype) -> jax.Array:
-    """A row at a time, which makes no copy of all."""
+@partial(jit, static_argnums=(2, 3))
+def _gains(
+    rows: jax.Array, weights: Any, shape: tuple[int, int], dtype: np.dtype
+) -> tuple[Factors, jax.Array]:
+    """The mean square, and whether it is finite. A row at a time makes no copy of all."""
     squares = jax.lax.map(lambda row: jnp.mean(square(row.astype(dtype))), rows)
-    return squares.mean(where=None if weights is None else weights > 0)
-
-
-def checked_indices(name: str, index: Any, size: int, weights: Any) -> tuple[jax.Array, Any]:
-    if index.dtype.kind not in "iu":
-        raise ValueError(f"{name} must be integers, not {index.dtype}")
-    last = min(size - 1, jnp.iinfo(index.dtype).max)
-    message = f"{name} has an index out of range 0..{size - 1}"
-    index, valid = wherever_counted(index, (index >= 0) & (index <= last), weights, 0, message)
-    return jax.device_put(index.astype(np.int32, copy=False)), valid
+    gains = even_gains(shape, squares.mean(where=None if weights is None else weights > 0))
+    return gains, jnp.isfinite(gains.u.mean())

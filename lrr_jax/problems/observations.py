@@ -70,6 +70,15 @@ def checked_weights(weights: Any, values: Any, dtype: np.dtype) -> tuple[Any, An
     return weights, valid
 
 
+def checked_indices(name: str, index: Any, size: int, weights: Any) -> tuple[jax.Array, Any]:
+    if index.dtype.kind not in "iu":
+        raise ValueError(f"{name} must be integers, not {index.dtype}")
+    last = min(size - 1, jnp.iinfo(index.dtype).max)
+    message = f"{name} has an index out of range 0..{size - 1}"
+    index, valid = wherever_counted(index, (index >= 0) & (index <= last), weights, 0, message)
+    return jax.device_put(index.astype(np.int32, copy=False)), valid
+
+
 def finite_in(
     dtype: np.dtype, name: str, array: Any, weights: Any, filler: float = 0.0
 ) -> tuple[Any, Any]:

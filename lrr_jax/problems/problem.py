@@ -17,7 +17,7 @@ from .arithmetic import complex_dtype, dot, real, square
 from .checks import described
 from .counting import Census, Support
 from .factors import Factors, as_factors, check_pair, imbalance
-from .interface import Matrix, Operator, Pick
+from .interface import Matrix, Operation, Operator, Pick
 from .losses import Loss
 
 T = TypeVar("T")
@@ -284,11 +284,10 @@ class Problem:
             return Factors(factors.u, 2 * move.u)
         return Factors(jnp.hstack([factors.u, move.u]), jnp.hstack([move.v, factors.v]))
 
-    def gauss_newton(self, factors: Factors, curvatures: Array, move: Factors) -> Factors:
-        """The Gauss-Newton matrix at `factors`, times `move`: one read of the observations."""
-        change = self.change(factors, move)
-        _, product = self.operator.normal(change, curvatures, jnp.zeros_like(curvatures))
-        return self.factor_gradient(product, factors)
+    def gauss_newton(self, factors: Factors, curvatures: Array) -> Operation:
+        """Multiplies by the Gauss-Newton matrix at `factors`, in one read of the observations."""
+        times = self.operator.gauss_newton(self.tied(factors), curvatures)
+        return lambda move: self.total(self.tied(times(self.tied(move))))
 
 
 @partial(jit, static_argnums=(0,))  # so that a long loss is traced once, and not at every use

@@ -8,8 +8,8 @@ from .. import kernels
 from ..problems.arithmetic import ratio, square
 from ..problems.constraints import Constraint
 from ..problems.factors import Factors, gram
+from ..problems.interface import Operation
 from ..problems.sets import Anywhere, Simplex
-from .linear_system import Operation
 
 _BLOCKING = 1e3  # times a row's curvature: a blocked direction is all but fixed, even in float32
 

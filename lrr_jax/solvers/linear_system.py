@@ -11,9 +11,8 @@ from jaxtyping import Array, Float, Inexact
 from .. import kernels
 from ..problems.arithmetic import as_complex, as_real, ratio
 from ..problems.factors import Factors, inner
+from ..problems.interface import Operation
 from ..problems.problem import Problem
-
-Operation = Callable[[Factors], Factors]
 
 # A row with fewer observations than the rank has a singular block. `invert` lifts the diagonal only
 # by rounding error, which would leave steps of that error's reciprocal along the null space.
@@ -21,16 +20,18 @@ _LIFT = 100  # epsilons
 
 
 def row_blocks(problem: Problem, curvatures: Array, factors: Factors) -> Factors:
-    """The diagonal blocks of the Gauss-Newton matrix, packed: one for each row of U and V.
+    """The diagonal blocks of the Gauss-Newton matrix, packed: one for each row of U and V."""
+    return problem.total(problem.operator.row_blocks(curvatures, factors))
 
-    A complex row counts as 2r real numbers. Re(u v') and Im(u v') are their inner products with
-    v and with i v, so its block is the sum of two real ones.
-    """
-    if not problem.is_complex:
-        return problem.total(problem.operator.row_grams(curvatures, factors))
-    real, imaginary = (Factors(*map(as_real, x)) for x in (factors, 1j * factors))
-    row_grams = problem.operator.row_grams
-    return problem.total(row_grams(curvatures, real) + row_grams(curvatures, imaginary))
+
+def preconditioner(
+    problem: Problem, curvatures: Array, factors: Factors, diagonals: Factors
+) -> Operation:
+    """The inverse of such blocks plus `diagonals`, in the basis that suits the operator."""
+    basis = problem.operator.basis()
+    blocks = problem.total(basis.row_blocks(curvatures, factors))
+    inverse = block_inverse(blocks, diagonals, factors)
+    return lambda x: problem.tied(basis.back(inverse(basis.into(x))))
 
 
 def solve_rows(

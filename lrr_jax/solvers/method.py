@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import jax
@@ -13,11 +13,6 @@ from ..problems.constraints import Constraint
 from ..problems.factors import Factors, inner
 from ..problems.problem import Problem
 from .units import Units
-
-
-def static(**options: Any) -> Any:
-    """A field of a registered dataclass that shapes the program, and is not traced."""
-    return field(metadata={"static": True}, **options)
 
 
 class Iterate(NamedTuple):

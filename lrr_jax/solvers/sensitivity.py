@@ -16,10 +16,11 @@ from jaxtyping import Array
 
 from ..problems.arithmetic import conj, square
 from ..problems.factors import Factors, column_sizes, masked, norm, present
+from ..problems.interface import Operation
 from ..problems.problem import Problem
 from .branching import in_any_trial
 from .feasible import blocked, on_face, reciprocal, scaled, step_lengths
-from .linear_system import Operation, block_inverse, block_product, conjugate_gradients, row_blocks
+from .linear_system import block_inverse, block_product, conjugate_gradients, row_blocks
 from .method import Conditions
 from .result import default_tolerance
 from .tangents import MAX_PRODUCTS
@@ -107,7 +108,7 @@ def _shared(problem: Problem, x: Factors) -> Factors:
 def _loss_hessian(problem: Problem, factors: Factors, predictions: Array, move: Factors) -> Factors:
     """The Gauss-Newton matrix with the loss's true second derivatives, times `move`."""
     if problem.is_quadratic:
-        return problem.gauss_newton(factors, problem.curvatures(predictions), move)
+        return problem.gauss_newton(factors, problem.curvatures(predictions))(move)
     change = problem.operator.measure(problem.change(factors, move))
     slopes = jax.jvp(problem.slopes, (predictions,), (change,))[1]
     return problem.factor_gradient(problem.adjoint(slopes), factors)

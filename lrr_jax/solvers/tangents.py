@@ -17,7 +17,7 @@ from ..problems.arithmetic import dagger
 from ..problems.factors import Factors, Spectrum, masked, mixed, norm, present, spectrum
 from ..problems.problem import Problem
 from .branching import when
-from .linear_system import GoesOn, Iteration, block_inverse, conjugate_gradients, row_blocks
+from .linear_system import GoesOn, Iteration, conjugate_gradients, preconditioner
 from .result import default_tolerance
 
 MAX_PRODUCTS = 5000  # in one solve; a matrix at the limit of recovery needs some hundreds
@@ -41,19 +41,16 @@ class Information:
         self.basis = problem.tied(masked(Factors(matrix.left, matrix.right), self.columns))
         self.scale = problem.stiffness(curvatures)
         self.gains = curvatures / self.scale
-        blocks = row_blocks(problem, self.gains, self.basis)
         lift = jnp.full_like(matrix.values, _BLOCK_LIFT)
-        self._inverse = block_inverse(blocks, Factors(lift, lift), self.basis)
+        self.precondition = preconditioner(problem, self.gains, self.basis, Factors(lift, lift))
+        self._gauss_newton = problem.gauss_newton(self.basis, self.gains)
 
     def times(self, x: Factors) -> Factors:
         left, right = self.basis
         # (L M, -R M') changes no matrix. Its penalty leaves only the true free directions at zero.
         gauge = dagger(left) @ x.u - dagger(x.v) @ right
         penalty = Factors(mixed(left, gauge), -mixed(right, dagger(gauge)))
-        return self.problem.tied(self.problem.gauss_newton(self.basis, self.gains, x) + penalty / 2)
-
-    def precondition(self, x: Factors) -> Factors:
-        return self.problem.tied(self._inverse(x))
+        return self.problem.tied(self._gauss_newton(x) + penalty / 2)
 
     def solve(self, rhs: Factors, tolerance: float, goes_on: GoesOn = lambda _: True) -> Iteration:
         return conjugate_gradients(

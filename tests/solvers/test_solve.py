@@ -21,7 +21,7 @@ def test_the_gauss_newton_product_equals_the_dense_one(model):
     weights = np.linspace(1, 2, len(c.values))
     change = np.tensordot(c.design, u @ move.v.T + move.u @ v.T)
     matrix = np.tensordot(weights * change, c.design, 1)
-    found = c.problem.gauss_newton(c.start, jnp.asarray(weights), move)
+    found = c.problem.gauss_newton(c.start, jnp.asarray(weights))(move)
     assert_allclose(np.vstack(found), np.vstack([matrix @ v, matrix.T @ u]))
 
 

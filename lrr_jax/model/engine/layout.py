@@ -11,7 +11,7 @@ from ...data.entries import Entries
 from ...kernels.runtime import computing_in, widest_float
 from ...kernels.sort import shareable
 from ...problems.models import completion_of
-from ...problems.operators import Sampling
+from ...problems.operators.entries import Sampling
 from ...problems.problem import Problem
 from ...solvers.sharding import AXIS
 from ...solvers.variational.gaussians import BIASES
@@ -88,7 +88,7 @@ class Sizes:
         # Each device gets its piece straight from the host, so that none ever holds them all.
         like = jax.device_get(completion_of(rows[:1], cols[:1], values[:1], self.shape))
         rows, cols, values, weights = map(self.processes.distribute, (rows, cols, values, weights))
-        operator = Sampling(rows, cols, self.shape)
+        operator = Sampling(rows, cols, shape=self.shape)
         return replace(like, operator=operator, values=values, weights=weights, axis=(AXIS,))
 
 

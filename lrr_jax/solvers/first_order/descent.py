@@ -11,13 +11,13 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ...kernels.compiling import plain_key, quick_key
+from ...kernels.compiling import plain_key, quick_key, static
 from ...problems.constraints import Constraint
 from ...problems.factors import Factors
 from ...problems.problem import Problem
 from ..branching import either, recomputed, when
 from ..loop import check_state
-from ..method import Conditions, State, static
+from ..method import Conditions, State
 from ..options import checked_start
 from ..stages import brief, descending
 from ..units import Units, normalised

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
+from ...kernels.compiling import static
 from ...problems.checks import positive
 from ...problems.factors import Factors
 from ...problems.interface import Matrix
 from ...problems.losses import as_pytree
-from ..method import static
 from .batches import Draw, FiniteSum
 
 Memory = Any  # an estimator's own pytree of arrays

@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact, Int
 
+from ...kernels.compiling import static
 from ...problems.arithmetic import dot, ratio, square
 from ...problems.checks import check_rank, owned, positive, positive_integer
 from ...problems.constraints import Constraint, checked_constraint
@@ -22,7 +23,6 @@ from ...problems.problem import Problem, check_problem
 from ...problems.working_values import for_starting
 from ..branching import select
 from ..feasible_start import feasible_start
-from ..method import static
 from ..sharding import on_mesh
 from ..stages import brief, compiled
 from ..units import Units, normalised

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from ...kernels.compiling import static
 from ...problems.factors import Factors, inner
-from ..method import static
 from .batches import Draw
 from .objective import Point
 from .step_rules import AdaptedStep, Epoch, Stepper, Verdict

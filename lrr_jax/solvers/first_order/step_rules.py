@@ -161,9 +161,10 @@ def _largest_curvature(epoch: Epoch) -> Array:
     loss, start = epoch.objective.loss, lax.stop_gradient(epoch.start)
     batch, preconditioner = lax.stop_gradient((loss.component(0), epoch.preconditioner))
     curvatures = batch.curvatures(loss.part(start.iterate.predictions, 0))
+    gauss_newton = batch.gauss_newton(start.iterate.factors, curvatures)
 
     def power_step(probe: Factors, _: None) -> tuple[Factors, Array]:
-        product = preconditioner.scale(batch.gauss_newton(start.iterate.factors, curvatures, probe))
+        product = preconditioner.scale(gauss_newton(probe))
         return product * ratio(1, norm(product)), norm(product)
 
     def wave(like: Array) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ...kernels.compiling import plain_key, quick_key
+from ...kernels.compiling import plain_key, quick_key, static
 from ...problems.constraints import Constraint
 from ...problems.factors import Factors, balanced, column_sizes, masked
 from ...problems.problem import Problem
@@ -17,7 +17,6 @@ from ...problems.working_values import for_starting, surveyed
 from ..branching import branch, when
 from ..feasible_start import feasible_start
 from ..loop import Ending, Run, judged, repeat
-from ..method import static
 from ..options import Metric, Stopping
 from ..result import Status
 from ..stages import brief, compiled, reporting, set_up

@@ -10,7 +10,7 @@ from ...problems.arithmetic import dot, ratio, square
 from ...problems.factors import Factors, column_sizes, inner
 from ...problems.problem import Problem
 from ..branching import select, when
-from ..linear_system import block_inverse, conjugate_gradients, row_blocks, solve_rows
+from ..linear_system import conjugate_gradients, preconditioner, solve_rows
 
 _MAX_PRODUCTS = 400  # in one solve by conjugate gradients
 _SHORTEST = 2.0**-12  # share of a step, below which backtracking gives up
@@ -67,14 +67,11 @@ def damped_step(
     diagonals = Factors(damped, damped)
     if not problem.psd:
         diagonals = diagonals._replace(**{longer_side(factors): plain})
-    inverse = block_inverse(row_blocks(problem, curvatures, factors), diagonals, factors)
-
-    def precondition(x: Factors) -> Factors:
-        return problem.tied(inverse(x))
+    precondition = preconditioner(problem, curvatures, factors, diagonals)
+    gauss_newton = problem.gauss_newton(factors, curvatures)
 
     def times(x: Factors) -> Factors:
-        product = problem.gauss_newton(factors, curvatures, x)
-        return product + Factors(diagonals.u[None] * x.u, diagonals.v[None] * x.v)
+        return gauss_newton(x) + Factors(diagonals.u[None] * x.u, diagonals.v[None] * x.v)
 
     descent = -(loss_gradient + ridge[None] * factors)
     solved = conjugate_gradients(times, precondition, descent, accuracy, _MAX_PRODUCTS)
@@ -127,11 +124,12 @@ def resolved(
     """A Newton step on the longer factor alone; exact for squared loss on sampled entries."""
     side, curvatures = longer_side(factors), problem.curvatures(predictions)
     gradient = problem.factor_gradient(problem.adjoint(problem.slopes(predictions)), factors)
-    gradient = getattr(gradient + ridge[None] * factors, side)
-    blocks = getattr(row_blocks(problem, curvatures, factors), side)
-    move, _ = solve_rows(blocks, ridge, -gradient)
+    gradient, basis = gradient + ridge[None] * factors, problem.operator.basis()
+    blocks = problem.total(getattr(basis.row_blocks(curvatures, factors), side))
+    move, _ = solve_rows(blocks, ridge, -getattr(basis.into(gradient), side))
+    move = getattr(basis.back(factors._replace(**{side: move})), side)
     change = problem.operator.measure(factors._replace(**{side: move}))
     curvature = dot(curvatures, square(change)) + (square(move) @ ridge).sum()
-    length = ratio(-dot(gradient, move), curvature)
+    length = ratio(-dot(getattr(gradient, side), move), curvature)
     moved = factors._replace(**{side: getattr(factors, side) + length * move})
     return moved, predictions + length * change

@@ -8,13 +8,13 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ...kernels.compiling import quick_key
+from ...kernels.compiling import quick_key, static
 from ...problems.arithmetic import ratio
 from ...problems.factors import Factors, balanced, column_sizes, inner, masked, present
 from ...problems.problem import Problem
 from ..branching import select, when
 from ..loop import check_state
-from ..method import Conditions, Iterate, State, static
+from ..method import Conditions, Iterate, State
 from ..options import checked_start
 from ..stages import compiled
 from ..units import Units

@@ -160,9 +160,10 @@ def _model_minimum(
     problem, constraint, factors = method.problem, method.constraint, here.factors
     diagonals = Factors(*(RIDGE_CURVATURE * here.ridge + damping / x for x in lengths))
     blocks, short = row_blocks(problem, curvatures, factors), lengths / (1 + damping)
+    gauss_newton = problem.gauss_newton(factors, curvatures)
 
     def hessian(x: Factors) -> Factors:
-        product = problem.gauss_newton(factors, curvatures, x)
+        product = gauss_newton(x)
         if isinstance(constraint.u, Sphere):  # at a solution, its curvature cancels this term
             product += problem.factor_gradient(in_x, x)
         return product + scaled(diagonals, x)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ... import kernels
-from ...problems.operators import Sampling
+from ...problems.operators.entries import Sampling
 from ...problems.problem import Problem
 
 

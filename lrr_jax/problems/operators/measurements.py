@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from ..kernels.lapack import equations
-from .arithmetic import complex_dtype
-from .checks import check_shape, numeric, private_copies, require
-from .factors import Factors
-from .losses import Loss, as_pytree
-from .observations import assembled, check_lengths, checked_weights, finite_in, working_dtype
+from ...kernels.lapack import equations
+from ..arithmetic import complex_dtype
+from ..checks import check_shape, numeric, private_copies, require
+from ..losses import Loss, as_pytree
+from ..observations import check_lengths, checked_weights, finite_in, working_dtype
+from ..problem import Problem
+from .posing import like, matrix_dtype, posed
 from .probing import probed
-from .problem import Problem
-from .user_operator import Measure, Measurements
+from .user import Measure, Measurements
 
 
 def measurements(
@@ -58,47 +58,49 @@ def measurements(
     >>> measurements(lambda f, a: (a @ f.u) @ (a @ f.v), vectors, intensities, (3, 3), psd=True)
     Problem(Measurements, shape=(3, 3), size=12, dtype=float32, psd=True)
     """
-    if measure is None or psd not in (True, False):
-        raise TypeError("measure must be a function, and psd True or False")
-    function, shape = as_pytree(measure, "measure"), check_shape(shape)
-    if psd and shape[0] != shape[1]:
-        raise ValueError(f"a PSD matrix is square, but shape is {shape}")
+    function, shape = checked_arguments("measure", measure, shape, psd)
     values, weights = private_copies(values, weights)
     y, design = _with_items("values", values), _design_arrays(design)
     leaves = jax.tree.leaves(design)
     for leaf in leaves:
         check_lengths(design=leaf, values=y)
+    found = matrix_dtype(dtype, working_dtype(y, *leaves))
+    design, valid = _stored(design, np.finfo(found).dtype, checked_weights(weights, y, found)[0])
+    operator = Measurements(function, design, bool(psd), found, shape=shape)
+    return user_problem(operator, y, loss, weights, may_be_complex=dtype is None, valid=valid)
 
-    found = working_dtype(y, *leaves)
-    real_dtype = np.finfo(found if dtype is None else _checked_dtype(dtype)).dtype
-    weights, valid = checked_weights(weights, y, real_dtype)
-    design, design_valid = _stored(design, real_dtype, weights)
-    operator = Measurements(function, design, Factors(None, None), shape, bool(psd), False)  # type: ignore[arg-type]
-    if dtype is not None:
-        is_complex = np.dtype(dtype).kind == "c"
-    else:
-        is_complex = found.kind == "c" or _has_complex_steps(operator, real_dtype)
-    dtype = complex_dtype(real_dtype) if is_complex else real_dtype
 
-    predicts_complex = jnp.iscomplexobj(_predictions(operator, dtype, y.shape))
+def checked_arguments(name: str, function: Any, shape: Any, psd: Any) -> tuple[Any, Any]:
+    """The function, fit to cross `jit`, and the shape."""
+    if function is None or psd not in (True, False):
+        raise TypeError(f"{name} must be a function, and psd True or False")
+    function, shape = as_pytree(function, name), check_shape(shape)
+    if psd and shape[0] != shape[1]:
+        raise ValueError(f"a PSD matrix is square, but shape is {shape}")
+    return function, shape
+
+
+def user_problem(
+    operator: Measurements,
+    y: Any,
+    loss: Loss | None,
+    weights: Any,
+    may_be_complex: bool,
+    valid: Any = True,
+) -> Problem:
+    """The problem, once the function has passed. If X `may_be_complex`, the function decides."""
+    if may_be_complex and operator.dtype.kind != "c" and _has_complex_steps(operator):
+        operator = dataclasses.replace(operator, dtype=complex_dtype(operator.dtype))
+    predicts_complex = jnp.iscomplexobj(_predictions(operator, y.shape))
     if jnp.iscomplexobj(y) and not predicts_complex:
-        raise ValueError("the values are complex, but measure returns real numbers")
-    is_hermitian_form = psd and predicts_complex and not jnp.iscomplexobj(y)
+        raise ValueError(f"the values are complex, but {operator.argument} returns real numbers")
+    is_hermitian_form = operator.psd and predicts_complex and not jnp.iscomplexobj(y)
     operator = dataclasses.replace(operator, takes_real_part=is_hermitian_form)
-    seen = jnp.ones(y.shape, bool) if weights is None else weights > 0
-    operator, operator_valid = probed(operator, seen, dtype)
-
-    stays_complex = predicts_complex and not is_hermitian_form
-    value_dtype = complex_dtype(real_dtype) if stays_complex else real_dtype
-    valid &= design_valid & operator_valid
-    kind = {"is_complex": is_complex, "psd": bool(psd)}
-    return assembled(operator, y, weights, value_dtype, loss, valid, **kind)
-
-
-def _checked_dtype(dtype: DTypeLike) -> np.dtype:
-    if np.dtype(dtype).name not in ("float32", "float64", "complex64", "complex128"):
-        raise ValueError(f"dtype must be float or complex, of 32 or 64 bits, not {np.dtype(dtype)}")
-    return jax.dtypes.canonicalize_dtype(dtype)
+    counted, _ = checked_weights(weights, y, operator.dtype)
+    seen = np.ones(y.shape, bool) if counted is None else counted > 0
+    operator, passed = probed(operator, seen, operator.dtype)
+    dtype, psd = operator.dtype, operator.psd
+    return posed(operator, y, dtype, loss=loss, weights=weights, psd=psd, valid=valid & passed)
 
 
 def _with_items(name: str, array: Any) -> Any:
@@ -137,31 +139,28 @@ def _stored(design: Any, real_dtype: np.dtype, weights: Any) -> tuple[Any, Any]:
     return jax.tree.unflatten(structure, jax.device_put(leaves)), valid
 
 
-def _traced(operator: Measurements, dtype: np.dtype, rank: int) -> Any:
-    """The program of `measure` on factors of this rank, and the shapes that it returns."""
-    factors = Factors(*(jax.ShapeDtypeStruct((d, rank), dtype) for d in operator.shape))  # type: ignore[arg-type]
-    items = jax.vmap(operator.function, (None, 0))
+def _traced(operator: Measurements, rank: int) -> Any:
+    """The program of the function on factors of this rank, and the shapes that it returns."""
+    factors = like(operator.shape, operator.dtype, rank)
     try:
-        return jax.make_jaxpr(items, return_shape=True)(factors, operator.design)
+        return jax.make_jaxpr(type(operator).raw, return_shape=True)(operator, factors)
     except jax.errors.JAXTypeError as error:
-        message = "measure must be written with jax.numpy, and with jnp.where in place of if"
-        raise TypeError(message) from error
+        message = "must be written with jax.numpy, and with jnp.where in place of if"
+        raise TypeError(f"{operator.argument} {message}") from error
     except (TypeError, ValueError, IndexError, AttributeError, LookupError) as error:
-        raise TypeError(
-            f"measure(factors, item) must take factors of any rank, but failed on u of shape"
-            f" {factors.u.shape} and v of shape {factors.v.shape}: {error}"
-        ) from error
+        usage = operator.usage.format(rank=rank, shape=operator.shape)
+        raise TypeError(f"{usage}: {error}") from error
 
 
-def _has_complex_steps(operator: Measurements, real_dtype: np.dtype) -> bool:
-    program, _ = _traced(operator, real_dtype, 1)
+def _has_complex_steps(operator: Measurements) -> bool:
+    program, _ = _traced(operator, 1)
     return any(jnp.iscomplexobj(x.aval) for step in equations(program) for x in step.outvars)
 
 
-def _predictions(operator: Measurements, dtype: np.dtype, wanted: tuple[int, ...]) -> Any:
+def _predictions(operator: Measurements, wanted: tuple[int, ...]) -> Any:
     """Their shape and dtype, which must not depend on the rank."""
     for rank in (1, 3):
-        _, predictions = _traced(operator, dtype, rank)
+        _, predictions = _traced(operator, rank)
         if not hasattr(predictions, "shape"):
             raise ValueError("measure must return one array; join several with jnp.stack")
         if predictions.shape != wanted:

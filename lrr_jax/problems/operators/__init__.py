@@ -1,0 +1,1 @@
+"""One file for each operator. `interface.Operator` says what a new one needs."""
