@@ -72,6 +72,8 @@ class Operator:
     # The gain on each row of X, and on each column, as a column of numbers. See `probing.py`.
     row_gains: Any = None
 
+    has_exact_blocks = False  # whether the rows of U do not interact, and `row_grams` is exact
+
     def measure(self, factors: Factors) -> Array:
         """A(U V'). The operator of a PSD problem must see only the Hermitian part of U V'."""
         raise NotImplementedError

@@ -35,22 +35,27 @@ def preconditioner(
 
 
 def solve_rows(
-    blocks: Float[Array, "d packed"], diagonal: Float[Array, " r"], rhs: Inexact[Array, "d r"]
+    blocks: Float[Array, "d packed"],
+    diagonal: Float[Array, " r"],
+    rhs: Inexact[Array, "d r"],
+    lift: int = _LIFT,
 ) -> tuple[Inexact[Array, "d r"], Float[Array, "d packed"]]:
     """For each row, the solution and the inverse of its block plus `diagonal`."""
     if jnp.iscomplexobj(rhs):
-        solution, inverses = solve_rows(blocks, jnp.tile(diagonal, 2), as_real(rhs))
+        solution, inverses = solve_rows(blocks, jnp.tile(diagonal, 2), as_real(rhs), lift)
         return as_complex(solution), inverses
     on_diagonal = kernels.pack(jnp.eye(len(diagonal), dtype=bool))[None]
     blocks = blocks + kernels.pack(jnp.diag(diagonal))[None]
-    lifted = jnp.where(blocks > 0, blocks * (1 + _LIFT * jnp.finfo(blocks.dtype).eps), 1)
+    lifted = jnp.where(blocks > 0, blocks * (1 + lift * jnp.finfo(blocks.dtype).eps), 1)
     nothing = jnp.zeros_like(blocks[0])
     solution, inverses, _ = kernels.invert(jnp.where(on_diagonal, lifted, blocks), nothing, rhs)
     return solution, inverses
 
 
-def block_inverse(blocks: Factors, diagonals: Factors, like: Factors) -> Operation:
-    inverses = (solve_rows(*side)[1] for side in zip(blocks, diagonals, like, strict=True))
+def block_inverse(
+    blocks: Factors, diagonals: Factors, like: Factors, lift: int = _LIFT
+) -> Operation:
+    inverses = (solve_rows(*side, lift)[1] for side in zip(blocks, diagonals, like, strict=True))
     return block_product(Factors(*inverses))
 
 

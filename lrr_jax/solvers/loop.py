@@ -24,7 +24,7 @@ from .options import Metric, Stopping, checked_stopping
 from .result import History, Result, Status
 from .stages import descending, reporting
 from .stopping import Idleness, is_sound, status_of
-from .tangents import is_determined
+from .uniqueness import is_determined
 
 T = TypeVar("T")
 

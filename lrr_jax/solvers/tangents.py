@@ -10,21 +10,19 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from ..kernels.compiling import quick_key
 from ..problems.arithmetic import dagger
-from ..problems.factors import Factors, Spectrum, masked, mixed, norm, present, spectrum
+from ..problems.factors import Factors, Spectrum, masked, mixed, norm, present
 from ..problems.problem import Problem
-from .branching import when
 from .linear_system import GoesOn, Iteration, conjugate_gradients, preconditioner
-from .result import default_tolerance
 
 MAX_PRODUCTS = 5000  # in one solve; a matrix at the limit of recovery needs some hundreds
 # A free direction keeps its share of a random tangent, which is a standard normal number. So one
 # such direction is missed with about this probability, and k of them with its k-th power.
-_RECOVERED = 1e-3
-_PROGRESS = 0.1  # a solve that shrinks the error by this factor may have ended at rounding error
+RECOVERED = 1e-3
+_PROGRESS = 0.9  # a solve that shrinks the error by this factor may have ended at rounding error
 _BLOCK_LIFT = 1e-3  # of the mean eigenvalue, so that a row with too few entries has an inverse
 
 
@@ -64,33 +62,22 @@ class Information:
         tangent = Factors(*jnp.split(numbers, [len(self.basis.u)]))
         return self.problem.tied(masked(tangent, self.columns))
 
-    def free_part(self, tangent: Factors, unseen: float) -> Factors:
-        """What of a `drawn` tangent its own measurements do not recover; zero if nothing.
+    def unrecovered(self, tangent: Factors, unseen: float) -> Factors:
+        """The error of one solve from the tangent's measurements, with eigenvalues over `unseen`."""
 
-        An eigenvalue below `unseen` is taken for zero.
-        """
+        def goes_on(solved: Iteration) -> Array:
+            size = norm(tangent - solved.solution)
+            return (size > RECOVERED) & (norm(solved.residual) > unseen * size)
+
+        return tangent - self.solve(self.times(tangent), unseen, goes_on).solution
+
+    def free_part(self, tangent: Factors, unseen: float) -> Factors:
+        """What of a `drawn` tangent such solves leave in the end; zero if it is recovered."""
 
         def shrunk(old: _Recovery) -> _Recovery:
-            def goes_on(solved: Iteration) -> Array:
-                size = norm(old.error - solved.solution)
-                return (size > _RECOVERED) & (norm(solved.residual) > unseen * size)
-
-            error = old.error - self.solve(self.times(old.error), 0, goes_on).solution
+            error = self.unrecovered(old.error, unseen)
             size = norm(error)
-            return _Recovery(error, (size > _RECOVERED) & (size < _PROGRESS * norm(old.error)))
+            return _Recovery(error, (size > RECOVERED) & (size < _PROGRESS * norm(old.error)))
 
         error, _ = lax.while_loop(lambda x: x.going, shrunk, _Recovery(tangent, jnp.array(True)))
-        return masked(error, self.columns & ~(norm(error) <= _RECOVERED))
-
-
-def is_determined(problem: Problem, factors: Factors, asked: Array) -> Bool[Array, ""]:
-    """Whether the observations see every tangent here. False, at no cost, if not `asked`."""
-
-    def sees_all(_: Array) -> Array:
-        seen = (problem.weights > 0).astype(problem.real_dtype)
-        information = Information(problem, spectrum(factors), seen)
-        # Under `vmap`, a trial that does not ask must not keep the others waiting.
-        tangent = information.drawn(jax.random.key(0)) * asked.astype(seen.dtype)
-        return norm(information.free_part(tangent, default_tolerance(seen.dtype))) == 0
-
-    return when(asked, sees_all, asked)
+        return masked(error, self.columns & ~(norm(error) <= RECOVERED))

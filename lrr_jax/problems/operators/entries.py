@@ -64,6 +64,7 @@ class Sampling(Operator):
     cols: Int[Array, " n"] = per_observation()
 
     gain = 1.0
+    has_exact_blocks = True
 
     @property
     def volume(self) -> float:

@@ -7,14 +7,13 @@ import jax
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Inexact
 
 from ...kernels import lapack
-from ...kernels.compiling import Effort, effort_for, jit_with, largest_size
+from ...kernels.compiling import effort_for, jit_with, largest_size
 from ..arithmetic import dagger, square
-from ..checks import check_shape, private_copies, numeric, require
+from ..checks import check_shape, numeric, private_copies, require
 from ..factors import Factors, gram
-from ..interface import Basis, Reduce
+from ..interface import Basis
 from ..losses import Loss
 from ..models import completion
 from ..observations import finite_in, working_dtype
@@ -79,13 +78,19 @@ def inductive(
     y = numeric("values", values, 1, or_complex=True)
     dtype = working_dtype(y, a, b)
     entries = completion(rows, cols, y.astype(dtype), (len(a), len(b)), loss=loss, weights=weights)
-    (a, a_finite), (b, b_finite) = (finite_in(dtype, *x, None) for x in zip(names, (a, b), strict=True))
+    (a, a_finite), (b, b_finite) = (
+        finite_in(dtype, *x, None) for x in zip(names, (a, b), strict=True)
+    )
     axes, energies, gains = _summaries(*lax.stop_gradient((entries, Factors(a, b))))
     in_range = (gains.u.mean() > 0) & (gains.u.mean() < np.inf)
     valid = a_finite & b_finite & entries.valid
-    valid &= require(in_range, f"the features are zero, or their squares are out of the range of {dtype}")
+    valid &= require(
+        in_range, f"the features are zero, or their squares are out of the range of {dtype}"
+    )
     shape = check_shape((a.shape[1], b.shape[1]))
-    operator = Inductive(entries.operator, Factors(a, b), axes, energies, shape=shape, row_gains=gains)
+    operator = Inductive(
+        entries.operator, Factors(a, b), axes, energies, shape=shape, row_gains=gains
+    )
     return posed(operator, entries.values, dtype, loss=loss, weights=entries.weights, valid=valid)
 
 
