@@ -12,7 +12,7 @@ import pytest
 # inherit this. Set XLA_FLAGS, even to nothing, to test what users' programs compile to.
 FLAGS = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 FLAGS += " --xla_llvm_disable_expensive_passes=true"
-FLAGS += " --xla_disable_hlo_passes=while-loop-invariant-code-motion"
+FLAGS += " --xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops"
 if jax.__version_info__ < (0, 11):
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
 # Without the C++, the kernels are XLA's own loops, which take many times as long unoptimised.
