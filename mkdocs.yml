@@ -70,6 +70,7 @@ nav:
       - uncertainty.md
       - constraints.md
       - derivatives.md
+      - ready-operators.md
       - operators.md
       - outliers.md
       - methods.md
@@ -88,6 +89,7 @@ nav:
       - notebooks/completion.md
       - notebooks/one_bit.md
       - notebooks/custom_loss.md
+      - notebooks/ready_operators.md
       - notebooks/own_operator.md
       - notebooks/own_method.md
       - notebooks/learned_weights.md

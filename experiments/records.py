@@ -59,3 +59,9 @@ def publish(page: Path, name: str, text: str) -> None:
         raise ValueError(f"{page} has no <!-- {name} --> marker")
     with atomic_write(page) as file:
         file.write(f"{before}{marker}\n{text}\n{rest[rest.index('<!-- end -->') :]}".encode())
+
+
+def published(page: str, name: str, header: list[str], rows: list[list[Any]]) -> dict[str, Any]:
+    """Put a table on a page of the docs, and return it as a record."""
+    publish(DOCS / page, name, table(header, rows))
+    return {"header": header, "rows": rows}

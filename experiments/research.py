@@ -13,17 +13,13 @@ from tqdm import tqdm
 
 import lrr_jax as lrr
 
-from . import applications, records
+from . import applications
 from .beyond import data
+from .records import published
 from .solvers import error, run_parts, sampled, sensed, timed
 
 SEEDS, TRIALS = range(10), 200
 KEY = jax.random.key(2017)
-
-
-def published(page: str, name: str, header: list[str], rows: list[list[Any]]) -> dict[str, Any]:
-    records.publish(records.DOCS / page, name, records.table(header, rows))
-    return {"header": header, "rows": rows}
 
 
 def nonnegative() -> dict[str, Any]:

@@ -59,7 +59,7 @@ def sensed(seed: int, **settings: Any) -> tuple[lrr.Problem, np.ndarray]:
 
 
 def timed(
-    solver: Solver, seed: int, problem: lrr.Problem, rank: int, **options: Any
+    solver: Solver, seed: int, problem: lrr.Problem, rank: int | None, **options: Any
 ) -> tuple[lrr.Result, float]:
     began = time.perf_counter()
     result = jax.block_until_ready(solver(jax.random.key(seed), problem, rank, **options))

@@ -114,7 +114,11 @@ def _standard_errors(
         return form(units.outward(_moved(problem, matrix, tangent))) / unit
 
     _, change = jax.linearize(along, problem.zero_factors(len(matrix.values)))
-    variances = _simulated(information, change, draws) if draws else _solved(information, change)
+    noise = _slope_variances(information)
+    if draws:
+        variances = _simulated(information, noise, change, draws)
+    else:
+        variances = _solved(information, noise, change)
     errors = unit * jnp.sqrt(dispersion / information.scale * variances)
     return jnp.where(trusted & ~_is_free(information, change) & (errors >= 0), errors, jnp.inf)
 
@@ -132,6 +136,14 @@ def _noise_model(problem: Problem, predictions: Array, rank: Array) -> tuple[Arr
     return curved * (second.sum() / curved.sum()), dispersion * inflation(problem, rank) / parts
 
 
+def _slope_variances(information: Information) -> Array:
+    """Those of the slopes, over φ. They are the curvatures, unless the operator knows better."""
+    relative = information.problem.operator.relative_noise()
+    if relative is None:
+        return information.gains
+    return information.gains * relative / relative.mean(where=information.problem.weights > 0)
+
+
 def _moved(problem: Problem, matrix: Spectrum, tangent: Factors) -> Factors:
     """Balanced factors of the matrix plus this tangent, to first order."""
     root = jnp.sqrt(matrix.values)[None]
@@ -139,18 +151,20 @@ def _moved(problem: Problem, matrix: Spectrum, tangent: Factors) -> Factors:
     return problem.tied(Factors(matrix.left, matrix.right) * root + tangent * inverse_root)
 
 
-def _solved(information: Information, change: Form) -> Array:
-    """c' inv(H) c for each value of the form, summed over its real and imaginary part."""
+def _solved(information: Information, noise: Array, change: Form) -> Array:
+    """s' H s at s = inv(H) c, with the gains `noise` in the middle, for each part of each value."""
     problem, like = information.problem, jax.eval_shape(change, information.basis)
     transposed = jax.linear_transpose(change, information.basis)
     parts = jnp.array([1, 1j] if jnp.iscomplexobj(like) else [1], like.dtype)
+    middle = problem.gauss_newton(information.basis, noise)
 
     def variance(index: Array, part: Array) -> Array:
         picked = jnp.zeros(like.size, like.dtype).at[index].set(part).reshape(like.shape)
         gradient = jax.tree.map(conj, transposed(picked)[0])  # JAX does not conjugate
         gradient = problem.tied(gradient) / (2 if problem.psd else 1)  # U and V share it
         solved = information.solve(gradient, _ACCURACY)
-        return jnp.where(solved.products < MAX_PRODUCTS, inner(gradient, solved.solution), jnp.inf)
+        found = inner(solved.solution, middle(solved.solution))
+        return jnp.where(solved.products < MAX_PRODUCTS, found, jnp.inf)
 
     indices = jnp.arange(like.size, dtype=jnp.int32)
     return lax.map(lambda i: lax.map(partial(variance, i), parts).sum(), indices).reshape(
@@ -158,14 +172,14 @@ def _solved(information: Information, change: Form) -> Array:
     )
 
 
-def _simulated(information: Information, change: Form, draws: int) -> Array:
+def _simulated(information: Information, noise: Array, change: Form, draws: int) -> Array:
     """The same as the mean square of the form, over fits to pure noise."""
     problem = information.problem
-    deviations = jnp.sqrt(information.gains * (2 if jnp.iscomplexobj(problem.values) else 1))
+    deviations = jnp.sqrt(noise * (2 if jnp.iscomplexobj(problem.values) else 1))
 
     def fit_to_noise(key: PRNGKeyArray) -> Factors:
-        noise = deviations * jax.random.normal(key, deviations.shape, problem.values.dtype)
-        gradient = problem.factor_gradient(problem.adjoint(noise), information.basis)
+        slopes = deviations * jax.random.normal(key, deviations.shape, problem.values.dtype)
+        gradient = problem.factor_gradient(problem.adjoint(slopes), information.basis)
         return information.solve(gradient, _ACCURACY).solution
 
     return _mean_square(change, fit_to_noise, draws)

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact
 
 from .. import kernels
-from ..kernels.compiling import static
 from .arithmetic import as_real, conj, dagger, ratio
 from .counting import Census, Support, generic_factors, has_enough
 from .factors import THIN, Factors
@@ -20,6 +19,7 @@ Reduce = Callable[[Array], Array]  # over the devices that share the observation
 Operation = Callable[[Factors], Factors]
 
 STEP_WORK = 30_000  # multiply-adds that take as long as XLA needs to go through one inner step
+PER_OBSERVATION = {"per_observation": True}  # marks a field whose arrays have a row for each
 
 
 class Matrix(Protocol):
@@ -55,27 +55,24 @@ class Basis(NamedTuple):
     back: Operation = lambda x: x
 
 
-def per_observation() -> Any:
-    """Marks an operator's field whose arrays have a row for each observation."""
-    return field(metadata={"per_observation": True})
-
-
 @dataclass(frozen=True, kw_only=True)
 class Operator:
     """A linear map A from d1 x d2 matrices to predictions.
 
     A new one is a frozen dataclass that is registered as a pytree, marks its design as
-    `per_observation`, and defines `measure`. Any other default can be replaced by a faster one.
+    `PER_OBSERVATION`, and defines `measure`. Any other default can be replaced by a faster one.
     """
 
-    shape: tuple[int, int] = static()
+    shape: tuple[int, int] = field(metadata={"static": True})
     # The gain on each row of X, and on each column, as a column of numbers. See `probing.py`.
     row_gains: Any = None
 
+    psd = False  # whether X = U U'. `measure` must then see only the Hermitian part of U V'.
+    gives_intensities = False  # whether each value is |a' x|^2, for an a that is spread out
     has_exact_blocks = False  # whether the rows of U do not interact, and `row_grams` is exact
 
     def measure(self, factors: Factors) -> Array:
-        """A(U V'). The operator of a PSD problem must see only the Hermitian part of U V'."""
+        """A(U V')."""
         raise NotImplementedError
 
     @property
@@ -99,7 +96,10 @@ class Operator:
 
     def gauss_newton(self, factors: Factors, gains: Array) -> Operation:
         """Multiplies by the Gauss-Newton matrix at `factors`, whose own transforms are kept."""
-        return linearised(self.measure, factors, gains)
+        if not self.psd:
+            return linearised(self.measure, factors, gains)
+        times = linearised(lambda v: self.measure(Factors(factors.u, v)), factors.u, 2 * gains)
+        return lambda move: Factors(*[times(move.u)] * 2)
 
     def row_grams(self, gains: Array, factors: Factors) -> Factors:
         """For real factors: the packed r x r block of each row in the Gauss-Newton matrix.
@@ -139,13 +139,17 @@ class Operator:
         rows, cols = (~census.greatest((x != 0).any(1)) for x in gradient)
         return Support(rows, cols, has_enough(measured, seen, census))
 
+    def relative_noise(self) -> Array | None:
+        """In proportion to each value's variance times its weight; None if that is constant."""
+        return None
+
     def costs(self, size: int) -> Costs:
         """Those of `size` such observations. By default a batch is as dear as all of them."""
         return Costs(least_batch=size, full_product=size)
 
     def select(self, pick: Pick) -> Self:
         """The operator of some of the observations."""
-        names = [x.name for x in dataclasses.fields(self) if "per_observation" in x.metadata]
+        names = [x.name for x in dataclasses.fields(self) if x.metadata == PER_OBSERVATION]
         return dataclasses.replace(self, **{x: jax.tree.map(pick, getattr(self, x)) for x in names})
 
     def compact(self) -> Self:

@@ -286,8 +286,8 @@ class Problem:
 
     def gauss_newton(self, factors: Factors, curvatures: Array) -> Operation:
         """Multiplies by the Gauss-Newton matrix at `factors`, in one read of the observations."""
-        times = self.operator.gauss_newton(self.tied(factors), curvatures)
-        return lambda move: self.total(self.tied(times(self.tied(move))))
+        times = self.operator.gauss_newton(factors, curvatures)
+        return lambda move: self.total(times(move))
 
 
 @partial(jit, static_argnums=(0,))  # so that a long loss is traced once, and not at every use

@@ -63,7 +63,7 @@ class Information:
         return self.problem.tied(masked(tangent, self.columns))
 
     def unrecovered(self, tangent: Factors, unseen: float) -> Factors:
-        """The error of one solve from the tangent's measurements, with eigenvalues over `unseen`."""
+        """The error of a solve from its measurements. An eigenvalue below `unseen` counts as 0."""
 
         def goes_on(solved: Iteration) -> Array:
             size = norm(tangent - solved.solution)

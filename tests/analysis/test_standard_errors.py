@@ -121,3 +121,22 @@ def test_a_run_that_did_not_converge_has_none_and_bad_input_is_refused():
             lrr.standard_errors(problem, result, *args, **options)
     with pytest.raises(TypeError, match="Result"):
         lrr.standard_errors(problem, result.factors, 0, 0)
+
+
+def test_a_hankel_problem_has_noise_only_in_its_samples():
+    """Against the fit's own response to each sample, by differences."""
+    rng, times = np.random.default_rng(0), np.arange(41)
+    seen = rng.permutation(times)[:30]
+    samples = np.cos(0.7 * seen) + 0.01 * rng.normal(size=30)
+
+    def fitted(samples):
+        problem = lrr.operators.hankel(seen, samples, 41)
+        return problem, lrr.solve(KEY, problem, 2)
+
+    problem, result = fitted(samples)
+    signal = lrr.operators.signal(result.factors)
+    moved = [lrr.operators.signal(fitted(samples + x)[1].factors) for x in 1e-5 * np.eye(30)]
+    expected = result.noise * np.linalg.norm(np.array(moved) - signal[None], axis=0) / 1e-5
+    assert_allclose(result.noise, 0.01, rtol=0.3)
+    found = lrr.standard_errors(problem, result, form=lrr.operators.signal)
+    assert_allclose(found, expected, rtol=0.1)

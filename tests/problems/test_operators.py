@@ -1,7 +1,7 @@
 """The ready operators, against their dense forms written in NumPy from the definitions."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, reduce
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ import lrr_jax as lrr
 from lrr_jax import operators
 from lrr_jax.kernels import unpack
 from lrr_jax.kernels.lapack import equations
-from lrr_jax.problems.interface import Operator, per_observation
+from lrr_jax.problems.interface import PER_OBSERVATION, Operator
 from lrr_jax.problems.operators.posing import posed
 
 pytestmark = pytest.mark.usefixtures("x64", "complex_numbers")
@@ -69,7 +69,9 @@ def pauli(rng, qubits=3):
 def settings(rng):
     strings, counts = ["XYZ", "ZZY", "YXX", "YYZ"], rng.multinomial(100, [1 / 8] * 8, 4)
     projectors = [
-        reduce(np.kron, [(np.eye(2) + s * np.array(PAULI[x])) / 2 for x, s in zip(*pair, strict=True)]).T
+        reduce(
+            np.kron, [(np.eye(2) + s * np.array(PAULI[x])) / 2 for x, s in zip(*pair, strict=True)]
+        ).T
         for pair in itertools.product(strings, itertools.product([1, -1], repeat=3))
     ]
     return Case(operators.pauli(strings, counts), np.array(projectors), counts / 100)
@@ -109,7 +111,7 @@ def linear(rng, psd=False):
 class Products(Operator):
     """All that a new operator needs."""
 
-    vectors: jax.Array = per_observation()
+    vectors: jax.Array = field(metadata=PER_OBSERVATION)
 
     def measure(self, factors):
         return jnp.sum((self.vectors @ factors.u) * factors.v[:1], axis=1)
@@ -183,7 +185,10 @@ def test_an_operator_equals_its_dense_form(name):
 @pytest.mark.parametrize("name", ["fourier", "coils", "complex inductive"])
 def test_the_blocks_in_the_operators_basis_are_exact(name):
     (problem, matrices, values), rng = case(name), np.random.default_rng(1)
-    factors, gains = lrr.Factors(*(normal(rng, d, 1) for d in problem.shape)), rng.random(values.shape)
+    factors, gains = (
+        lrr.Factors(*(normal(rng, d, 1) for d in problem.shape)),
+        rng.random(values.shape),
+    )
 
     @jax.jit
     def blocks_and_axes(problem):
@@ -197,3 +202,107 @@ def test_the_blocks_in_the_operators_basis_are_exact(name):
     for block, expected, identity in zip(blocks, (on_u, on_v), identities, strict=True):
         assert_allclose(unpack(block), expected[:, None, None] * np.eye(2), atol=1e-10)
         assert_allclose(identity, np.eye(len(identity)), atol=1e-12)
+
+
+def test_the_signal_is_the_mean_of_each_antidiagonal():
+    rng = np.random.default_rng(0)
+    u, v = normal(rng, 3, 6, 2), normal(rng, 3, 4, 2)  # three trials
+    flipped = (u @ v.conj().mT)[:, ::-1]
+    means = [flipped.diagonal(k, 1, 2).mean(1) for k in range(-5, 4)]
+    assert_allclose(operators.signal((u, v)), np.transpose(means))
+
+
+@pytest.mark.parametrize(
+    "pose",
+    [
+        lambda: operators.coded_diffraction(np.ones((3, 64, 64)), np.ones((3, 64, 64))),
+        lambda: operators.hankel([0, 9], [1j, 2], 8191, max_rank=2),
+        lambda: operators.pauli(["XYZI" * 3], [0.5]),
+        lambda: operators.pauli(["XYZ" * 4], np.ones((1, 4096))),
+        lambda: operators.fourier(np.eye(1024, dtype=bool), np.ones((1024, 1024))),
+    ],
+)
+def test_no_product_forms_the_matrix(pose):
+    problem = pose()
+    factors = jax.eval_shape(lambda: problem.zero_factors(2))
+
+    def work(x):
+        gradient = problem.factor_gradient(problem.evaluate(x)[1], x)
+        return problem.gauss_newton(x, problem.weights)(gradient)
+
+    steps = equations(jax.make_jaxpr(work)(factors))
+    assert max(x.aval.size for step in steps for x in step.outvars) < np.prod(problem.shape) / 7
+
+
+ONES, MASK = np.ones((2, 4, 4)), np.ones((2, 4, 4), bool)
+
+
+@pytest.mark.parametrize(
+    ("name", "args", "options", "message"),
+    [
+        ("coded_diffraction", (ONES, ONES[0]), {}, r"both have shape.*\(2, 4, 4\) and \(4, 4\)"),
+        ("coded_diffraction", (ONES[0, 0], ONES[0, 0]), {}, "one to three axes"),
+        ("coded_diffraction", (ONES, 1j * ONES), {}, "intensities must hold real numbers"),
+        ("coded_diffraction", (0 * ONES, ONES), {}, "masks are all zero"),
+        ("coded_diffraction", (ONES, np.nan * ONES), {}, "must be finite"),
+        ("hankel", ([0, 5], [1, 2], 5), {}, r"indices has an index out of range 0\.\.4: found 5"),
+        ("hankel", ([-1, 2], [1, 2], 5), {}, "found -1"),
+        ("hankel", ([0.5, 2], [1, 2], 5), {}, "indices must be integers"),
+        ("hankel", ([0, 2], [1, 2, 3], 5), {}, "unequal lengths"),
+        ("hankel", ([0, 2], [1, 2], 5.0), {}, "length must be a positive"),
+        ("pauli", (["XZ", "XQ"], [0, 1]), {}, "string 1, 'XQ', has 'Q'"),
+        ("pauli", (["XZ", "X"], [0, 1]), {}, "string 1, 'X', is not as long"),
+        ("pauli", ("XZ", [0, 1]), {}, "a list of them"),
+        ("pauli", ([], []), {}, "no observations"),
+        ("pauli", (["X" * 21], [0]), {}, "1 to 20 letters"),
+        ("pauli", ([[0, 4]], [0]), {}, "0, 1, 2 or 3"),
+        ("pauli", (["XZ"], [0, 1]), {}, "unequal lengths"),
+        ("pauli", (["XZ"], [[1, 2, 3]]), {}, r"counts of shape \(1, 4\)"),
+        ("pauli", (["XI"], [[1, 2, 3, 4]]), {}, "has no I"),
+        ("pauli", (["XZ"], [[1, 2, -3, 4]]), {}, "counts must not be negative"),
+        ("fourier", (MASK, ONES[0]), {}, r"kspace must have shape \(2, 4, 4\)"),
+        ("fourier", (MASK, ONES), {"coils": ONES}, r"kspace must have shape \(2, 2, 4, 4\)"),
+        ("fourier", (MASK, ONES), {"coils": ONES[0]}, "coils must have shape"),
+        ("fourier", (ONES / 2, ONES), {}, "mask must hold booleans"),
+        ("fourier", (~MASK, ONES), {}, "mask is all false"),
+        ("inductive", ([4], [0], [1.0], *ONES), {}, r"rows has an index out of range 0\.\.3"),
+        ("inductive", ([0], [0], [1.0], ONES[0], ONES), {}, "col_features must have 2 dim"),
+        ("inductive", ([0], [0], [1.0], *(np.nan * ONES)), {}, "row_features must be finite"),
+        ("inductive", ([0], [0], [1.0], *(0 * ONES)), {}, "features are zero"),
+        ("linear", (differences, ONES[0], (4, 4)), {}, r"returns shape \(3, 4\), but values"),
+        ("linear", (jnp.abs, ONES[0], (4, 4)), {}, "function is not linear"),
+        ("linear", (np.fft.fft2, ONES[0], (4, 4)), {}, r"jax\.numpy"),
+        ("linear", (jnp.transpose, ONES[0], (4, 4)), {"weights": [1, 2]}, "weights must have"),
+    ],
+)
+def test_bad_input_is_refused_with_the_reason(name, args, options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        getattr(operators, name)(*args, **options)
+
+
+def test_under_a_trace_bad_input_makes_the_problem_invalid():
+    @jax.jit
+    def are_valid(number):
+        letters, values = jnp.array([[1, 1]]) * number, jnp.ones(1)
+        problems = [
+            operators.hankel(letters[0], jnp.ones(2), 4),
+            operators.pauli(letters, values),
+            operators.fourier(MASK * jnp.where(number > 3, 2, 1), ONES),
+            operators.inductive(letters[:, 0], [0], values, *ONES),
+            operators.coded_diffraction(ONES / (4 - number), ONES),
+        ]
+        return jnp.stack([x.valid for x in problems])
+
+    assert are_valid(3).all()
+    assert not are_valid(4).any()
+
+
+def test_a_traced_mask_gives_the_loss_of_a_known_one():
+    rng = np.random.default_rng(0)
+    mask, factors = rng.random((4, 3, 2)) < 0.5, (normal(rng, 6, 2), normal(rng, 4, 2))
+
+    def loss(mask):
+        return lrr.loss(operators.fourier(mask, kspace, coils=coils), factors)
+
+    kspace, coils = np.where(mask[:, None], normal(rng, 4, 2, 3, 2), np.nan), normal(rng, 2, 3, 2)
+    assert_allclose(jax.jit(loss)(mask), loss(mask))

@@ -48,6 +48,12 @@ def measured(part):
     return lrr.measurements(intensities, {"a": vectors}, values, (6, 6), psd=True)
 
 
+def transformed(part):
+    """Its outputs are split, although one function makes them all."""
+    function = jax.tree_util.Partial(jax.numpy.tensordot, design[part])
+    return lrr.operators.linear(function, np.tensordot(design, x)[part], x.shape)
+
+
 def intensities(factors, item):
     return ((item["a"].conj() @ factors.u) * (item["a"] @ factors.v.conj())).sum(-1)
 
@@ -145,7 +151,7 @@ adam = partial(
 # Processes only add the joining of their shares, which depends on the operator and not the solver.
 cases = [(svrg, sampled), (preconditioned, sensed), (adam, measured)]
 if not several:
-    cases = [(preconditioned, sampled), (svrg, sensed)]
+    cases = [(preconditioned, sampled), (svrg, sensed), (preconditioned, transformed)]
 found = [(solver, build, run(solver, build(mine), mesh)) for solver, build in cases]
 for solver, build, ours in found[jax.process_index() :: jax.process_count()]:  # each its part
     assert_equal(ours, run(solver, build(slice(None)), None))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.linalg
 
 import lrr_jax as lrr
 from experiments.applications import quadratic_form
@@ -47,6 +48,31 @@ def posed(name):
             x = u @ u.conj().T
             values = np.sum(abs(a.conj() @ u) ** 2, axis=1)
             problem = lrr.measurements(quadratic_form, a, values, x.shape, psd=True)
+        case "diffraction":
+            masks, x = normal(rng, (10, 12), True), np.outer(u[:, 0], u[:, 0].conj())
+            intensities = abs(np.fft.fft(masks * u[:, 0], norm="ortho")) ** 2
+            problem = lrr.operators.coded_diffraction(masks, intensities)
+            return problem, x, lrr.initialize(problem, 1)
+        case "hankel":
+            signal, seen = np.cos(np.arange(22)) * 0.95 ** np.arange(22), rng.permutation(22)[:14]
+            x = scipy.linalg.hankel(signal[:12], signal[11:])
+            problem = lrr.operators.hankel(seen, signal[seen], 22)
+        case "pauli":
+            x, letters = u[:4] @ u[:4].conj().T, np.indices((4, 4)).reshape(2, -1).T
+            paulis = np.array([np.eye(2), [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], np.diag([1, -1])])
+            values = [np.trace(np.kron(*paulis[pair]) @ x).real for pair in letters]
+            problem = lrr.operators.pauli(letters, values)
+        case "fourier":
+            mask, coils = rng.random((10, 4, 3)) < 0.6, normal(rng, (2, 4, 3), True)
+            kspace = np.fft.fft2(x.T.reshape(10, 1, 4, 3) * coils, norm="ortho")
+            problem = lrr.operators.fourier(mask, kspace, coils=coils)
+        case "inductive":
+            values = np.einsum("ni,ij,nj->n", a, x, b[::-1])
+            problem = lrr.operators.inductive(range(SIZE), range(SIZE)[::-1], values, a, b)
+        case "linear":
+            matrices = normal(rng, (SIZE, *SHAPE), is_complex)
+            function = jax.tree_util.Partial(jnp.tensordot, matrices)
+            problem = lrr.operators.linear(function, np.tensordot(matrices, x), SHAPE)
         case "huber":
             problem = lrr.completion(rows, cols, x[rows, cols], SHAPE, loss=lrr.huber(0.3))
         case "poisson":
@@ -56,7 +82,7 @@ def posed(name):
 
 LBFGS = optax.lbfgs()
 SOLVERS = {
-    "solve": lambda p, start: lrr.solve(KEY, p, RANK),
+    "solve": lambda p, start: lrr.solve(KEY, p, start.u.shape[1]),
     "svrg": lambda p, start: lrr.svrg(KEY, p, start),
     "preconditioned": lambda p, start: lrr.gradient_descent(p, start, precondition=True),
     "saga": lambda p, start: lrr.descend(KEY, p, start, lrr.estimators.saga()),
@@ -64,6 +90,14 @@ SOLVERS = {
 }
 OPERATORS = ["completion", "sensing", "bilinear", "psd"]
 PROBLEMS = [*OPERATORS, *(f"complex {name}" for name in OPERATORS), "huber", "poisson"]
+PROBLEMS += [
+    "complex diffraction",
+    "hankel",
+    "complex pauli",
+    "complex fourier",
+    "inductive",
+    "linear",
+]
 # The last three differ from svrg only in their step, which sees complex numbers and losses alike
 # through every operator. So each meets them once.
 GRID = [*product(OPERATORS, SOLVERS), *product(PROBLEMS[len(OPERATORS) :], ["solve", "svrg"])]

@@ -1,7 +1,7 @@
 """Coded diffraction (Candès, Li and Soltanolkotabi, 2015): phase retrieval through masks."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jaxtyping import Array, Inexact
 from ..arithmetic import complex_dtype, square
 from ..checks import numeric, private_copies, require
 from ..factors import Factors
-from ..interface import Costs, Operator, per_observation
+from ..interface import PER_OBSERVATION, Costs, Operator
 from ..losses import Loss
 from ..observations import finite_in, working_dtype
 from ..problem import Problem
@@ -23,7 +23,9 @@ from .posing import FFT_AXES, matrix_dtype, posed
 class CodedDiffraction(Operator):
     """Observation l is the pattern `|FFT(masks[l] * x)|^2`, which is linear in X = x x'."""
 
-    masks: Inexact[Array, "L ..."] = per_observation()
+    masks: Inexact[Array, "L ..."] = field(metadata=PER_OBSERVATION)
+
+    psd = gives_intensities = True
 
     def measure(self, factors: Factors) -> Array:
         left, right = map(self._waves, factors)
@@ -69,8 +71,8 @@ def coded_diffraction(
     dtype, size = matrix_dtype(dtype, working_dtype(m, y), is_complex=True), math.prod(m.shape[1:])
     m, valid = finite_in(complex_dtype(dtype), "masks", m, None)
     valid &= require((m != 0).any(), "the masks are all zero")
-    # The matrix of an intensity is a a', with |a|^2 = |mask|^2 / size. A real value has half the gain.
+    # An intensity's matrix is a a', with |a|^2 = |mask|^2 / size. A real value halves the gain.
     energies = square(m).reshape(len(m), size) / size
     gains = (energies * energies.mean(1, keepdims=True)).mean(0)[:, None] / 2
     operator = CodedDiffraction(m, shape=(size, size), row_gains=Factors(gains, gains))
-    return posed(operator, y, dtype, loss=loss, weights=weights, psd=True, valid=valid)
+    return posed(operator, y, dtype, loss=loss, weights=weights, valid=valid)

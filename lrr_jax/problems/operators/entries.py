@@ -1,7 +1,7 @@
 """The operator of completion: sampled entries."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
@@ -14,6 +14,7 @@ from ..arithmetic import as_complex, as_real, conj
 from ..counting import Census, Support, entry_support
 from ..factors import Factors
 from ..interface import (
+    PER_OBSERVATION,
     STEP_WORK,
     Costs,
     Dense,
@@ -21,7 +22,6 @@ from ..interface import (
     Operation,
     Operator,
     in_one_read,
-    per_observation,
 )
 
 # XLA's gather and scatter cost about as much per entry as this many cells of a matrix product.
@@ -60,8 +60,8 @@ class Sparse(NamedTuple):
 class Sampling(Operator):
     """Observation n is the entry `(rows[n], cols[n])`."""
 
-    rows: Int[Array, " n"] = per_observation()
-    cols: Int[Array, " n"] = per_observation()
+    rows: Int[Array, " n"] = field(metadata=PER_OBSERVATION)
+    cols: Int[Array, " n"] = field(metadata=PER_OBSERVATION)
 
     gain = 1.0
     has_exact_blocks = True

@@ -111,7 +111,7 @@ def fourier(
     coil, frequency, frame = np.nonzero(np.broadcast_to(listed.T, (len(maps), pixels, frames)))
     values = y.reshape(frames, len(maps), pixels)[frame, coil, frequency]
     weights = None if is_known else seen[frame, frequency]
-    rows, cols = (x.astype(np.int32) for x in (coil * pixels + frequency, frame))
+    rows, cols = (jax.device_put(x.astype(np.int32)) for x in (coil * pixels + frequency, frame))
     cells = Sampling(rows, cols, shape=(len(maps) * pixels, frames))
     on_pixels = square(maps).mean(0).reshape(pixels, 1) / (pixels * frames)
     gains = Factors(on_pixels, np.ones((frames, 1), np.finfo(dtype).dtype) * on_pixels.mean())

@@ -6,8 +6,8 @@ Wang and Wei (2018). A long signal takes only some diagonals, which determine a 
 as they would in completion.
 """
 
-import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,11 +16,11 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
-from ...kernels.compiling import jit
+from ...kernels.compiling import Effort, jit, jit_with
 from ..arithmetic import conj
-from ..checks import numeric, positive_integer, private_copies
+from ..checks import check_shape, numeric, positive_integer, private_copies
 from ..factors import Factors, check_pair
-from ..interface import Operator, even_gains, per_observation
+from ..interface import PER_OBSERVATION, Operator, even_gains
 from ..observations import check_lengths, checked_indices, checked_weights, finite_in, working_dtype
 from ..problem import Problem
 from .entries import Sampling
@@ -34,15 +34,19 @@ _FEW_ENTRIES = 1 << 16  # a short signal takes this many, whatever its rank
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Hankel(Operator):
-    """Observation n is `of_entry[n]` times an entry plus `of_mean[n]` times its antidiagonal's mean."""
+    """Observation n is `of_entry[n]` times an entry, plus `of_mean[n]` times the mean there."""
 
-    cells: Sampling = per_observation()
-    of_entry: Float[Array, " n"] = per_observation()
-    of_mean: Float[Array, " n"] = per_observation()
+    cells: Sampling = field(metadata=PER_OBSERVATION)
+    of_entry: Float[Array, " n"] = field(metadata=PER_OBSERVATION)
+    of_mean: Float[Array, " n"] = field(metadata=PER_OBSERVATION)
 
     def measure(self, factors: Factors) -> Array:
         means = _means(factors)[self.cells.rows + self.cells.cols]
         return self.of_entry * self.cells.measure(factors) + self.of_mean * means
+
+    def relative_noise(self) -> Array:
+        """A sample's noise stands on its whole antidiagonal, and the structure has none."""
+        return (self.of_entry + self.of_mean) ** 2
 
 
 def hankel(
@@ -53,49 +57,59 @@ def hankel(
     weights: ArrayLike | None = None,
     max_rank: int | None = None,
 ) -> Problem:
-    """A signal that is a sum of a few tones, damped or not, from its `values` at some `indices`.
+    """A signal that is a sum of a few tones, damped or not, from some of its samples.
+
+    Its Hankel matrix has a rank of one for each complex tone, and of two for each real one.
+
+    Args:
+        indices: the positions of the samples, counted from 0.
+        values: the samples, real or complex.
+        length: that of the whole signal.
+        weights: as for `completion`.
+        max_rank: the highest rank that you will fit, to which a pass's work is in proportion. The
+            default serves a rank of 16, and any rank up to a length of 511.
 
     Returns:
-        The problem.
+        The problem, whose first observations are the samples. `signal` reads its solution.
+
+    >>> hankel([0, 2, 3], [1.0, 4.0, 8.0], 5).shape
+    (3, 3)
     """
     indices, values, weights = private_copies(indices, values, weights)
     at, y = numeric("indices", indices, 1), numeric("values", values, 1, or_complex=True)
     check_lengths(indices=at, values=y)
     length, dtype = positive_integer("length", length), working_dtype(y)
-    shape = (length // 2 + 1, (length + 1) // 2)
     weights, valid = checked_weights(weights, y, dtype)
     at, in_range = checked_indices("indices", at, length, weights)
     y, finite = finite_in(dtype, "values", y, weights)
-    rows, cols = _diagonals(shape, max_rank)
-    operator, y, weights = _joined(shape, length, at, y, weights, rows, cols)
+    structure = _diagonals(check_shape((length // 2 + 1, (length + 1) // 2)), max_rank)
+    operator, y, weights = _joined(at, y, weights, structure)
     return posed(operator, y, dtype, weights=weights, valid=valid & in_range & finite)
 
 
-def _joined(shape, length, at, y, weights, rows, cols):
-    real_dtype = jnp.finfo(y.dtype).dtype
-    root = jnp.sqrt(_counts(shape, real_dtype)[at])
-    ones = jnp.ones(len(rows), real_dtype)
-    first = jnp.minimum(at, shape[0] - 1)
-    cells = Sampling(
-        jnp.concatenate([first, rows]), jnp.concatenate([at - first, cols]), shape=shape
-    )
-    weights = jnp.ones(len(y), real_dtype) if weights is None else weights
-    S = float(os.environ.get("HS", 1))
-    weights = jnp.concatenate(
-        [weights * length / weights.sum(), S * ones * shape[0] * shape[1] / len(rows)]
-    )
-    gains = even_gains(shape, jnp.asarray(1 / (shape[0] * shape[1]), real_dtype))
+@partial(jit_with, lambda *_: Effort.NONE)
+def _joined(
+    at: Array, y: Array, weights: Array | None, structure: Sampling
+) -> tuple[Hankel, Array, Array]:
+    """The samples, then the structure. Each has a norm near 1, and the paper's weight 1 / p."""
+    shape, dtype = structure.shape, jnp.finfo(y.dtype).dtype
+    root, ones = jnp.sqrt(_counts(shape, dtype)[at]), jnp.ones(len(structure.rows), dtype)
+    rows = jnp.minimum(at, shape[0] - 1)
+    samples = Sampling(rows, at - rows, shape=shape)
     operator = Hankel(
-        cells,
-        jnp.concatenate([0 * root, ones]),
-        jnp.concatenate([root, -ones]),
+        jax.tree.map(jnp.append, samples, structure),
+        of_entry=jnp.append(0 * root, ones),
+        of_mean=jnp.append(root, -ones),
         shape=shape,
-        row_gains=gains,
+        row_gains=even_gains(shape, jnp.asarray(1 / structure.volume, dtype)),
     )
-    return operator, jnp.concatenate([root * y, 0 * ones]), weights
+    shares = jnp.ones_like(root) if weights is None else weights
+    of_samples = shares / shares.sum() * (sum(shape) - 1)
+    weights = jnp.append(of_samples, structure.volume / len(ones) * ones)
+    return operator, jnp.append(root * y, 0 * ones), weights
 
 
-def _diagonals(shape: tuple[int, int], max_rank: int | None) -> tuple[np.ndarray, np.ndarray]:
+def _diagonals(shape: tuple[int, int], max_rank: int | None) -> Sampling:
     """The cells of some cyclic diagonals, row by row. They are random, but always the same."""
     d1, d2 = shape
     if max_rank is None:
@@ -104,12 +118,20 @@ def _diagonals(shape: tuple[int, int], max_rank: int | None) -> tuple[np.ndarray
         count = _DIAGONALS_A_RANK * positive_integer("max_rank", max_rank)
     offsets = np.sort(np.random.default_rng(0).permutation(d2)[:count]).astype(np.int32)
     rows = np.arange(d1, dtype=np.int32)
-    return rows.repeat(len(offsets)), ((rows[:, None] + offsets) % d2).ravel()
+    cells = rows.repeat(len(offsets)), ((rows[:, None] + offsets) % d2).ravel()
+    return Sampling(*jax.device_put(cells), shape=shape)
 
 
 @jit
 def signal(factors: Factors) -> Inexact[Array, "... length"]:
-    """The signal of a matrix from `hankel`: the mean of each antidiagonal."""
+    """The signal of a solution to `hankel`: the mean of each antidiagonal.
+
+    Args:
+        factors: those of a result. Leading axes, as from `run_trials`, are kept.
+
+    >>> signal(Factors(jnp.array([[1.0], [2.0]]), jnp.array([[1.0], [2.0]]))).round(3).tolist()
+    [1.0, 2.0, 4.0]
+    """
     return _means(check_pair("factors", factors))
 
 

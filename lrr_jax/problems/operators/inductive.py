@@ -18,6 +18,7 @@ from ..losses import Loss
 from ..models import completion
 from ..observations import finite_in, working_dtype
 from ..problem import Problem
+from .entries import Sampling
 from .posing import posed
 from .transformed import TransformedEntries
 
@@ -57,7 +58,7 @@ def inductive(
     loss: Loss | None = None,
     weights: ArrayLike | None = None,
 ) -> Problem:
-    """Entries of `row_features @ X @ col_features.T`, where X has a row and a column for each feature.
+    """Entries of `row_features @ X @ col_features.T`, for an X of features by features.
 
     Args:
         rows, cols, values, loss, weights: as for `completion`.
@@ -87,6 +88,7 @@ def inductive(
     valid &= require(
         in_range, f"the features are zero, or their squares are out of the range of {dtype}"
     )
+    assert isinstance(entries.operator, Sampling)
     shape = check_shape((a.shape[1], b.shape[1]))
     operator = Inductive(
         entries.operator, Factors(a, b), axes, energies, shape=shape, row_gains=gains

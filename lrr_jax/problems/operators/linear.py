@@ -45,7 +45,8 @@ class Linear(Measurements):
         return Dense(gradient_of(self._of_matrix, zero, values))
 
     def gauss_newton(self, factors: Factors, gains: Array) -> Operation:
-        return in_one_read(self, factors, gains)
+        times = in_one_read(self, factors, gains)
+        return lambda move: Factors(*[times(move).u] * 2) if self.psd else times(move)
 
     def costs(self, size: int) -> Costs:
         return Costs(least_batch=size, full_product=1)
@@ -77,8 +78,8 @@ def linear(
     batch costs a whole call; `measurements` avoids both.
 
     Args:
-        function: maps a d1 x d2 array to one array. It is refused if it is not linear. Each function
-            object compiles once, so keep it between calls.
+        function: maps a d1 x d2 array to one array. It is refused if it is not linear. Each
+            function object compiles once, so keep it between calls.
         values: of the shape that `function` returns.
         shape, loss, psd, dtype: as for `measurements`.
         weights: of the shape of `values`.

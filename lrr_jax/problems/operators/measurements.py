@@ -99,8 +99,7 @@ def user_problem(
     counted, _ = checked_weights(weights, y, operator.dtype)
     seen = np.ones(y.shape, bool) if counted is None else counted > 0
     operator, passed = probed(operator, seen, operator.dtype)
-    dtype, psd = operator.dtype, operator.psd
-    return posed(operator, y, dtype, loss=loss, weights=weights, psd=psd, valid=valid & passed)
+    return posed(operator, y, operator.dtype, loss=loss, weights=weights, valid=valid & passed)
 
 
 def _with_items(name: str, array: Any) -> Any:

@@ -1,7 +1,7 @@
 """Quantum state tomography: expectations of Pauli strings, or outcomes of Pauli settings."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -14,7 +14,7 @@ from jaxtyping import Array, Int
 from ..arithmetic import complex_dtype
 from ..checks import numeric, private_copies, require
 from ..factors import Factors
-from ..interface import Costs, Operator, even_gains, per_observation
+from ..interface import PER_OBSERVATION, Costs, Operator, even_gains
 from ..losses import Loss
 from ..observations import check_lengths, checked_weights, finite_in, working_dtype
 from ..problem import Problem
@@ -36,8 +36,10 @@ class Pauli(Operator):
     one, so the real matrix Re X + Im X serves all strings.
     """
 
-    flips: Int[Array, " n"] = per_observation()  # a bit for each X or Y
-    phases: Int[Array, " n"] = per_observation()  # a bit for each Y or Z
+    flips: Int[Array, " n"] = field(metadata=PER_OBSERVATION)  # a bit for each X or Y
+    phases: Int[Array, " n"] = field(metadata=PER_OBSERVATION)  # a bit for each Y or Z
+
+    psd = True
 
     def measure(self, factors: Factors) -> Array:
         u, v = factors
@@ -72,9 +74,11 @@ def _hadamard(size: int, dtype: Any) -> np.ndarray:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class PauliSettings(Operator):
-    """Observation n has the probability of each outcome, when qubit q is read in `letters[n, q]`."""
+    """Observation n is each outcome's probability, when qubit q is read in `letters[n, q]`."""
 
-    letters: Int[Array, "n qubits"] = per_observation()
+    letters: Int[Array, "n qubits"] = field(metadata=PER_OBSERVATION)
+
+    psd = True
 
     def measure(self, factors: Factors) -> Array:
         left, right = map(self._amplitudes, factors)
@@ -140,7 +144,7 @@ def pauli(
         gains, valid = even_gains((size, size), np.float64(1 / size**2 / 2)), valid & are_counts
         operator = PauliSettings(letters, shape=(size, size), row_gains=gains)
     dtype = complex_dtype(real_dtype)
-    return posed(operator, y, dtype, loss=loss, weights=weights, psd=True, valid=valid)
+    return posed(operator, y, dtype, loss=loss, weights=weights, valid=valid)
 
 
 def _letters(strings: Any) -> tuple[Any, Any]:

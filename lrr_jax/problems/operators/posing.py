@@ -26,7 +26,6 @@ def posed(
     *,
     loss: Loss | None = None,
     weights: Any = None,
-    psd: bool = False,
     valid: Any = True,
 ) -> Problem:
     """The problem for an X of this `dtype`. The operator's gains are estimated if it has none."""
@@ -39,7 +38,7 @@ def posed(
         gains = estimated_gains(operator, True if weights is None else weights > 0, dtype)
     gains = jax.tree.map(lambda x: x.astype(np.finfo(dtype).dtype), gains)
     operator = jax.device_put(dataclasses.replace(operator, row_gains=lax.stop_gradient(gains)))
-    kind = {"is_complex": dtype.kind == "c", "psd": psd}
+    kind = {"is_complex": dtype.kind == "c", "psd": operator.psd}
     valid &= weights_valid
     return assembled(operator, values, weights, predictions.dtype, loss, valid, **kind)
 

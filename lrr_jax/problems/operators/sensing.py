@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from ... import kernels
 from ..counting import Census, Support, generic_factors, has_enough
 from ..factors import Factors
 from ..interface import (
+    PER_OBSERVATION,
     STEP_WORK,
     Costs,
     Dense,
@@ -19,7 +20,6 @@ from ..interface import (
     Operation,
     Operator,
     in_one_read,
-    per_observation,
 )
 
 _MATRIX_PRODUCTS = 10  # with X or its gradient in a step, each about as dear as one measurement
@@ -31,7 +31,7 @@ class Sensing(Operator):
     """Observation n is the inner product with `matrices[index[n]]`, so a batch copies none."""
 
     matrices: Inexact[Array, "count d1*d2"]
-    index: Int[Array, " n"] = per_observation()
+    index: Int[Array, " n"] = field(metadata=PER_OBSERVATION)
 
     def measure(self, factors: Factors) -> Array:
         zeros = jnp.zeros(self.index.shape, self.row_gains.u.dtype)

@@ -1,13 +1,13 @@
 """What two operators share: they sample entries of P X Q', which has the factors P U and Q V."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import jax
 from jaxtyping import Array
 
 from ..arithmetic import conj
 from ..factors import Factors
-from ..interface import Implicit, Matrix, Operation, Operator, per_observation
+from ..interface import PER_OBSERVATION, Implicit, Matrix, Operation, Operator
 from .entries import Sampling
 
 
@@ -15,7 +15,7 @@ from .entries import Sampling
 class TransformedEntries(Operator):
     """Observation n is one of the `cells` of the transformed matrix."""
 
-    cells: Sampling = per_observation()
+    cells: Sampling = field(metadata=PER_OBSERVATION)
 
     def transform(self, factors: Factors) -> Factors:
         """(P U, Q V)."""

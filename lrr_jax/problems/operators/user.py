@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -14,6 +14,7 @@ from ...kernels.compiling import static
 from ..arithmetic import complex_dtype, real
 from ..factors import Factors
 from ..interface import (
+    PER_OBSERVATION,
     STEP_WORK,
     Costs,
     Implicit,
@@ -23,7 +24,6 @@ from ..interface import (
     gradient_of,
     in_one_read,
     linearised,
-    per_observation,
 )
 
 Measure = Callable[[Factors, Any], Array]  # (factors, one item of the design) -> its predictions
@@ -41,9 +41,9 @@ class Measurements(Operator):
     """
 
     function: Callable[..., Array]
-    design: Any = per_observation()
+    design: Any = field(metadata=PER_OBSERVATION)
     psd: bool = static()
-    dtype: np.dtype = static()  # of X
+    dtype: np.dtype = field(metadata={"static": True})  # of X
     # For a Hermitian form, which is real although complex arithmetic computes it.
     takes_real_part: bool = static(default=False, kw_only=True)
 

@@ -16,6 +16,7 @@ from ...problems.problem import Problem
 from ...problems.working_values import for_starting, surveyed
 from ..branching import branch, when
 from ..feasible_start import feasible_start
+from ..intensity_start import intensity_start, suits_intensity_start
 from ..loop import Ending, Run, judged, repeat
 from ..options import Metric, Stopping
 from ..result import Status
@@ -132,7 +133,10 @@ def _own_state(task: Task, tally: Tally, is_first: bool) -> GaussNewtonState:
         free = _unconstrained(task)
         ending, noisy = _descended(free, tally, _own_state(free, tally, is_first))
         return _feasible_state(task, tally, ending.state, noisy)
-    if task.problem.psd:
+    if suits_intensity_start(task.problem, task.options.rank):
+        spectral, lifted = (partial(x, task, tally) for x in (_spectral_state, _lifted_state))
+        first = spectral() if is_first else branch(task.is_random(tally), lifted, spectral)
+    elif task.problem.psd:
         first = _lifted_state(task, tally)
     else:
         may_be_random = task.options.max_attempts > 1 and not is_first
@@ -190,6 +194,15 @@ def _lifted_state(task: Task, tally: Tally) -> GaussNewtonState:
     method, zero = task.free_method(tally), task.problem.zero_factors(task.options.rank)
     from_zero = task.is_random(tally) & ~tally.converged & (tally.attempts % 2 == 1)
     return _remembering(tally, when(~from_zero, lambda _: begin(method, None), begin(method, zero)))
+
+
+@compiled
+def _spectral_state(task: Task, tally: Tally) -> GaussNewtonState:
+    start, passes = intensity_start(task.problem)
+    first = begin(task.free_method(tally), start)
+    return _remembering(
+        tally, first.replace(passes=first.passes + passes, is_own_start=jnp.array(True))
+    )
 
 
 @compiled
