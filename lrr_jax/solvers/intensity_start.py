@@ -28,12 +28,12 @@ def suits_intensity_start(problem: Problem, rank: int) -> bool:
 def intensity_start(problem: Problem) -> tuple[Factors, int]:
     """The leading eigenvector, scaled to predict the mean intensity; and the passes it took."""
     problem = lax.stop_gradient(problem)
-    operator, weights = problem.operator, problem.scale * problem.weights
+    operator, weights = problem.operator, problem.weights / problem.total(problem.weights.sum())
 
-    def total(intensities: Array) -> Array:
+    def averaged(intensities: Array) -> Array:
         return problem.total(jnp.sum(weights * intensities))
 
-    mean = total(jnp.maximum(problem.values, 0))
+    mean = averaged(jnp.maximum(problem.values, 0))
     y = ratio(jnp.maximum(problem.values, 0), mean)
     offset = jnp.sqrt(jnp.maximum(problem.count / problem.shape[0], _AMPLE)) - 1
     matrix = operator.adjoint(weights * ((y - 1) / (y + offset) + _SHIFT / offset))
@@ -45,5 +45,5 @@ def intensity_start(problem: Problem) -> tuple[Factors, int]:
     guess = jax.random.normal(quick_key(jax.random.key(0)), (problem.shape[0], 1), problem.dtype)
     sweeps = round(_SWEEPS_A_BIT * len(guess).bit_length())
     u = subspace_iteration(product, guess, sweeps, by_qr).basis
-    u *= jnp.sqrt(ratio(mean, total(operator.measure(Factors(u, u)))))
+    u *= jnp.sqrt(ratio(mean, averaged(operator.measure(Factors(u, u)))))
     return Factors(u, u), sweeps + 1
