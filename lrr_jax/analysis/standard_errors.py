@@ -114,7 +114,7 @@ def _standard_errors(
         return form(units.outward(_moved(problem, matrix, tangent))) / unit
 
     _, change = jax.linearize(along, problem.zero_factors(len(matrix.values)))
-    noise = _slope_variances(information)
+    noise = information.gains * problem.relative_noise()  # the variances of the slopes, over φ
     if draws:
         variances = _simulated(information, noise, change, draws)
     else:
@@ -134,14 +134,6 @@ def _noise_model(problem: Problem, predictions: Array, rank: Array) -> tuple[Arr
     dispersion = (slopes * per_weight).sum()  # in this order, as a square may underflow
     parts = 2 if jnp.iscomplexobj(predictions) else 1
     return curved * (second.sum() / curved.sum()), dispersion * inflation(problem, rank) / parts
-
-
-def _slope_variances(information: Information) -> Array:
-    """Those of the slopes, over φ. They are the curvatures, unless the operator knows better."""
-    relative = information.problem.operator.relative_noise()
-    if relative is None:
-        return information.gains
-    return information.gains * relative / relative.mean(where=information.problem.weights > 0)
 
 
 def _moved(problem: Problem, matrix: Spectrum, tangent: Factors) -> Factors:

@@ -64,7 +64,8 @@ class Operator:
     """
 
     shape: tuple[int, int] = field(metadata={"static": True})
-    # The gain on each row of X, and on each column, as a column of numbers. See `probing.py`.
+    # The mean square of the observations' matrices in each row of X, and in each column, as a
+    # column of numbers; halved for real values of a complex X. `posed` estimates it if it is None.
     row_gains: Any = None
 
     psd = False  # whether X = U U'. `measure` must then see only the Hermitian part of U V'.
@@ -77,13 +78,16 @@ class Operator:
 
     @property
     def volume(self) -> float:
-        """L_N is the mean loss times this."""
-        return 1.0
+        """L_N is the mean loss times this. The regulariser of (3.3) expects a `gain` near 1.
+
+        The default gives that if an observation's matrix has a norm of 1, as an entry's has.
+        """
+        return float(self.shape[0] * self.shape[1])
 
     @property
     def gain(self) -> Array | float:
         """The mean eigenvalue of L_N's Hessian in X, under the squared loss."""
-        return self.row_gains.u.mean()
+        return self.row_gains.u.mean() * self.volume
 
     def adjoint(self, values: Array) -> Matrix:
         """A*(values)."""
@@ -139,9 +143,9 @@ class Operator:
         rows, cols = (~census.greatest((x != 0).any(1)) for x in gradient)
         return Support(rows, cols, has_enough(measured, seen, census))
 
-    def relative_noise(self) -> Array | None:
-        """In proportion to each value's variance times its weight; None if that is constant."""
-        return None
+    def noise_pattern(self) -> Array | float:
+        """In proportion to each value's variance times its weight. Zero if it cannot be wrong."""
+        return 1.0
 
     def costs(self, size: int) -> Costs:
         """Those of `size` such observations. By default a batch is as dear as all of them."""

@@ -133,6 +133,12 @@ class Problem:
         unit = 2 ** jnp.round(jnp.log2(jax.lax.stop_gradient(self.operator.gain)) / 2)
         return self.norm(slopes * unit) / unit
 
+    def relative_noise(self) -> Array:
+        """Each value's variance times its weight, over the mean of those."""
+        noise = jnp.broadcast_to(self.operator.noise_pattern(), self.weights.shape)
+        noise = jnp.where(self.weights > 0, noise, 0).astype(self.real_dtype)
+        return noise * (self.count / self.total(noise.sum()))
+
     def line_sums(self, terms: Array) -> Factors:
         """For each row and column of X, the sum of real terms, each as far as it bears on it."""
         ones = Factors(*(jnp.ones((d, 1), self.real_dtype) for d in self.shape))

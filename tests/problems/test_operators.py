@@ -172,7 +172,7 @@ def test_an_operator_equals_its_dense_form(name):
 
     found = products(problem, lrr.Factors(u, v), lrr.Factors(du, dv), gains)
     predictions, change = measured(u @ v.conj().T), measured(du @ v.conj().T + u @ dv.conj().T)
-    shares = problem.weights / np.sum(problem.weights)
+    shares = problem.weights / np.sum(problem.weights) * problem.operator.volume
     assert_allclose(found[0], predictions, atol=1e-12)
     assert_allclose(found[1], predictions[[2, 0]], atol=1e-12)
     assert_allclose(np.vstack(found[2]), pulled_back(shares * (predictions - values)), atol=1e-12)
@@ -180,6 +180,7 @@ def test_an_operator_equals_its_dense_form(name):
     halved = problem.is_complex and not jnp.iscomplexobj(problem.values)
     mean_square = np.mean(abs(matrices) ** 2) / (2 if halved else 1)
     assert 0.4 < np.mean(problem.operator.row_gains.u) / mean_square < 1.5
+    assert 1 / 8 < problem.operator.gain < 8  # or a given step would not suit the regulariser
 
 
 @pytest.mark.parametrize("name", ["fourier", "coils", "complex inductive"])

@@ -107,3 +107,12 @@ def test_the_escalators_passers_by_are_set_aside(data_dir):
     assert passer_by.sum() > 50
     assert result.outliers.reshape(part.shape)[passer_by, 0].all()
     assert np.median(result.factors.matrix()[passer_by, 0] - part[passer_by, 0]) > 150
+
+
+def test_only_the_samples_of_a_signal_can_be_wrong():
+    """Its Hankel structure has far more observations, all of which zero would fit."""
+    times = np.arange(41)
+    samples = np.cos(0.7 * times) + 3 * (times % 9 == 4)
+    result = lrr.solve(KEY, lrr.operators.hankel(times, samples, 41), 2, robust=True)
+    assert np.flatnonzero(result.outliers).tolist() == [4, 13, 22, 31, 40]
+    assert abs(lrr.operators.signal(result.factors) - np.cos(0.7 * times)).max() < 1e-4

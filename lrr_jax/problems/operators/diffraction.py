@@ -58,7 +58,7 @@ def coded_diffraction(
     Returns:
         A PSD problem. At rank 1, `result.factors.u` is the flat x, up to one phase.
 
-    >>> coded_diffraction(np.ones((3, 4, 4)), np.ones((3, 4, 4)))
+    >>> coded_diffraction(jnp.ones((3, 4, 4)), jnp.ones((3, 4, 4)))
     Problem(CodedDiffraction, shape=(16, 16), size=3, dtype=complex64, psd=True)
     """
     masks, intensities, weights = private_copies(masks, intensities, weights)

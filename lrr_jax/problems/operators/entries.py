@@ -67,11 +67,6 @@ class Sampling(Operator):
     has_exact_blocks = True
 
     @property
-    def volume(self) -> float:
-        """d1 d2, which gives each entry the paper's weight 1 / p."""
-        return float(self.shape[0] * self.shape[1])
-
-    @property
     def _dense(self) -> bool:
         """Decided while tracing, so by the kernels at hand and never by the platform."""
         return library() is None and self.volume <= _CELLS_PER_ENTRY * len(self.rows)

@@ -44,7 +44,7 @@ class Hankel(Operator):
         means = _means(factors)[self.cells.rows + self.cells.cols]
         return self.of_entry * self.cells.measure(factors) + self.of_mean * means
 
-    def relative_noise(self) -> Array:
+    def noise_pattern(self) -> Array:
         """A sample's noise stands on its whole antidiagonal, and the structure has none."""
         return (self.of_entry + self.of_mean) ** 2
 

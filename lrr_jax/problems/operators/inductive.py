@@ -32,6 +32,8 @@ class Inductive(TransformedEntries):
     axes: Factors  # their principal axes, as columns
     energies: Factors  # the squares of the features along those
 
+    volume = 1.0
+
     def transform(self, factors: Factors) -> Factors:
         return _products(self.features, factors)
 

@@ -34,6 +34,11 @@ class Linear(Measurements):
     complex_hint = ""
     usage = "function(matrix) failed on a matrix of shape {shape}"
 
+    @property
+    def volume(self) -> float:
+        """As in completion, which suits an orthonormal transform."""
+        return float(math.prod(self.shape))
+
     def raw(self, factors: Factors) -> Array:
         return self._picked(factors.matrix())
 

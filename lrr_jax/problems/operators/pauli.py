@@ -41,6 +41,10 @@ class Pauli(Operator):
 
     psd = True
 
+    @property
+    def volume(self) -> float:
+        return float(self.shape[0])
+
     def measure(self, factors: Factors) -> Array:
         u, v = factors
         left = jnp.hstack([u.real + u.imag, u.imag - u.real, v.real + v.imag, v.imag - v.real]) / 2

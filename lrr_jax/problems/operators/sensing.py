@@ -33,6 +33,8 @@ class Sensing(Operator):
     matrices: Inexact[Array, "count d1*d2"]
     index: Int[Array, " n"] = field(metadata=PER_OBSERVATION)
 
+    volume = 1.0
+
     def measure(self, factors: Factors) -> Array:
         zeros = jnp.zeros(self.index.shape, self.row_gains.u.dtype)
         return self.normal(factors, zeros, zeros)[0]

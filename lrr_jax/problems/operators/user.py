@@ -47,6 +47,10 @@ class Measurements(Operator):
     # For a Hermitian form, which is real although complex arithmetic computes it.
     takes_real_part: bool = static(default=False, kw_only=True)
 
+    @property
+    def volume(self) -> float:
+        return 1.0
+
     # For error messages.
     argument = "measure"
     complex_hint = " (V' is the conjugate transpose: write v.conj())"

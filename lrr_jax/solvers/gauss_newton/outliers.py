@@ -111,9 +111,10 @@ def mostly_set_aside(problem: Problem, outliers: Bool[Array, "n ..."]) -> tuple[
 
 
 def _misses(problem: Problem, predictions: Array) -> Array:
-    """A weight is one over a variance, so these are alike in size."""
+    """Over their deviations, so that they are alike in size. A value without noise has none."""
+    noise = problem.relative_noise()
     relative = problem.weights * (problem.count / problem.weights.sum())
-    return jnp.sqrt(relative) * abs(problem.values - predictions)
+    return jnp.sqrt(jnp.where(noise > 0, relative / noise, 0)) * abs(problem.values - predictions)
 
 
 def _median_miss(problem: Problem, predictions: Array, rank: Array | int) -> Array:
@@ -123,6 +124,7 @@ def _median_miss(problem: Problem, predictions: Array, rank: Array | int) -> Arr
     """
     misses = _misses(problem, predictions)
     beyond = jnp.maximum(problem.count - problem.unknowns(jnp.asarray(rank, misses.dtype)), 0) / 2
+    beyond *= jnp.mean(problem.relative_noise() > 0, dtype=beyond.dtype, where=problem.weights > 0)
 
     def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bounds
