@@ -79,9 +79,8 @@ def shots(seed: int, state: np.ndarray, each: int) -> np.ndarray:
 
 def tomography(counts: np.ndarray) -> lrr.Problem:
     """A density matrix, from the outcomes of each Pauli setting in the order XX...X to ZZ...Z."""
-    size = counts.shape[1]
-    vectors, frequencies = _settings(size), counts / counts.sum(1, keepdims=True)
-    return lrr.measurements(quadratic_form, vectors, frequencies, (size, size), psd=True)
+    settings = itertools.product("XYZ", repeat=counts.shape[1].bit_length() - 1)
+    return lrr.operators.pauli(list(map("".join, settings)), counts)
 
 
 def fidelity(factor: np.ndarray, state: np.ndarray) -> float:

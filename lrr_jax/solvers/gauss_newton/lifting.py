@@ -25,6 +25,8 @@ Reweighting = Callable[[Array], Problem]  # the problem to take a step on, from 
 _SPARE = 3  # columns; each one makes a step dearer
 # The penalty, as a share of the noise edge at X = 0. It fades whenever a step gains little.
 _FIRST_SHARE, _LAST_SHARE, _FADING, _SLOW = 0.3, 1e-3, 0.5, 0.01
+# Intensities leave no spike to shed, and the further steps would take two thirds of the passes.
+_LAST_SHARE_OF_INTENSITIES = 0.012
 _MAX_STEPS = 150
 # Of the largest component. The penalty spoils a weaker one, and leaves spikes on the diagonal.
 _CLEAR, _CLEAR_SPIKE = 0.01, 0.2
@@ -69,8 +71,10 @@ def lifted_start(
         passes = old.passes + new.passes
         return _Lifted(new.factors, new.predictions, share, new.damping, old.steps + 1, passes)
 
+    last_share = _LAST_SHARE_OF_INTENSITIES if problem.operator.gives_intensities else _LAST_SHARE
+
     def unfinished(state: _Lifted) -> Array:
-        return (state.share > _LAST_SHARE) & (state.steps < _MAX_STEPS)
+        return (state.share > last_share) & (state.steps < _MAX_STEPS)
 
     # Random factors whose predictions are as large as the values.
     u = jax.random.normal(quick_key(key), (problem.shape[0], width), problem.dtype)
