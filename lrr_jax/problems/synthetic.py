@@ -13,11 +13,12 @@ from jaxtyping import Array, PRNGKeyArray
 from ..kernels import lapack, sense
 from ..kernels.compiling import F, effort_for, jit_with, quick_key
 from .arithmetic import conj, real, square
-from .checks import check_key, check_rank, check_shape, numeric, owned, positive_integer, require
+from .checks import check_key, check_rank, check_shape, numeric, owned, require
 from .factors import Factors, balanced, largest_entry
 from .link_check import checked_link
 from .losses import Link, probit
 from .models import completion, one_bit, sensing
+from .padding import Size, checked_size, padded, weights_of
 from .problem import Problem
 
 _CELLS_TO_LIST = 20  # for each one drawn: up to here all cells draw lots, and beyond it few repeat
@@ -26,7 +27,7 @@ _CELLS_TO_LIST = 20  # for each one drawn: up to here all cells draw lots, and b
 class _Wanted(NamedTuple):
     shape: tuple[int, int]
     rank: int
-    size: int
+    size: int  # with any padding
     dtype: DTypeLike
 
 
@@ -41,8 +42,9 @@ def random_sensing(
     key: PRNGKeyArray,
     shape: tuple[int, int],
     rank: int,
-    size: int,
+    size: int | Array,
     *,
+    max_size: int | None = None,
     noise: ArrayLike = 0.0,
     condition_number: ArrayLike | None = None,
     correlation: ArrayLike | None = None,
@@ -53,6 +55,10 @@ def random_sensing(
     Args:
         shape, rank: those of the truth.
         size: N, the number of measurements.
+        max_size: the largest that `size` can be, which lets it be traced. The draws are the same,
+            and are padded to `problem.size == max_size` with observations that have no weight.
+            `run_trials` and `run_grid` refuse a larger `size`. Under your own `jit` or `vmap` it
+            makes the values and the truth NaN, and a solver's status `INVALID_INPUT`.
         noise: the deviation of the normal noise on each.
         condition_number: replaces the singular values by log-spaced ones, from sqrt(d1 d2) down.
         correlation: c in (-1, 1), for the Sigma-ensemble of Appendix A.1, which has
@@ -65,22 +71,23 @@ def random_sensing(
     >>> random_sensing(jax.random.key(0), (6, 5), 2, 40)[0]
     Problem(Sensing, shape=(6, 5), size=40, dtype=float32)
     """
-    key, wanted = check_key(key), _checked(shape, rank, size, dtype)
+    key, (wanted, count) = check_key(key), _checked(shape, rank, size, max_size, dtype)
     if correlation is not None:
         require(
             abs(numeric("correlation", correlation, 0)) < 1, "correlation must lie between -1 and 1"
         )
     options = owned((noise, _checked_condition(condition_number), correlation))
-    design, values, truth = _draw_sensing(wanted, key, *options)
-    return sensing(design, values), truth
+    design, values, truth = _draw_sensing(wanted, key, count.used, *options)
+    return padded(sensing(design, values, weights=weights_of(count)), truth, count)
 
 
 def random_completion(
     key: PRNGKeyArray,
     shape: tuple[int, int],
     rank: int,
-    size: int,
+    size: int | Array,
     *,
+    max_size: int | None = None,
     noise: ArrayLike = 0.0,
     condition_number: ArrayLike | None = None,
     dtype: DTypeLike = float,
@@ -88,7 +95,7 @@ def random_completion(
     """Distinct entries, drawn uniformly, of a product of standard normal factors.
 
     Args:
-        shape, rank, size, noise, condition_number, dtype: as for `random_sensing`.
+        shape, rank, size, max_size, noise, condition_number, dtype: as for `random_sensing`.
 
     Returns:
         The problem, and the truth's balanced factors.
@@ -96,18 +103,20 @@ def random_completion(
     >>> random_completion(jax.random.key(0), (6, 5), 2, 20)[0]
     Problem(Sampling, shape=(6, 5), size=20, dtype=float32)
     """
-    key, wanted = check_key(key), _checked(shape, rank, size, dtype)
+    key = check_key(key)
+    wanted, count = _checked(shape, rank, size, max_size, dtype, are_entries=True)
     options = owned((noise, _checked_condition(condition_number)))
-    rows, cols, values, truth = _draw_completion(wanted, key, *options)
-    return completion(rows, cols, values, shape), truth
+    rows, cols, values, truth = _draw_completion(wanted, key, count.used, *options)
+    return padded(completion(rows, cols, values, shape, weights=weights_of(count)), truth, count)
 
 
 def random_one_bit(
     key: PRNGKeyArray,
     shape: tuple[int, int],
     rank: int,
-    size: int,
+    size: int | Array,
     *,
+    max_size: int | None = None,
     link: Link | None = None,
     alpha: ArrayLike = 1.0,
     condition_number: ArrayLike | None = None,
@@ -116,7 +125,7 @@ def random_one_bit(
     """Signs of distinct entries of a product of uniform factors.
 
     Args:
-        shape, rank, size, condition_number, dtype: as for `random_sensing`, but real.
+        shape, rank, size, max_size, condition_number, dtype: as for `random_sensing`, but real.
         link: by default the paper's `probit(0.5)`.
         alpha: the size of the truth's largest entry.
 
@@ -126,22 +135,33 @@ def random_one_bit(
     >>> random_one_bit(jax.random.key(0), (6, 5), 2, 20)[0].size
     20
     """
-    key, wanted = check_key(key), _checked(shape, rank, size, dtype, is_real=True)
+    key = check_key(key)
+    wanted, count = _checked(shape, rank, size, max_size, dtype, are_entries=True, is_real=True)
     link, _ = checked_link(probit(0.5) if link is None else link)
     require(numeric("alpha", alpha, 0) > 0, "alpha must be positive")
     options = owned((link, alpha, _checked_condition(condition_number)))
-    rows, cols, signs, truth = _draw_signs(wanted, key, *options)
-    return one_bit(rows, cols, signs, shape, link), truth
+    rows, cols, signs, truth = _draw_signs(wanted, key, count.used, *options)
+    return padded(one_bit(rows, cols, signs, shape, link, weights=weights_of(count)), truth, count)
 
 
 def _checked(
-    shape: tuple[int, int], rank: int, size: int, dtype: DTypeLike, is_real: bool = False
-) -> _Wanted:
+    shape: tuple[int, int],
+    rank: int,
+    size: int | Array,
+    max_size: int | None,
+    dtype: DTypeLike,
+    are_entries: bool = False,
+    is_real: bool = False,
+) -> tuple[_Wanted, Size]:
     allowed = ("float32", "float64") + (() if is_real else ("complex64", "complex128"))
     if jnp.dtype(dtype).name not in allowed:
         raise ValueError(f"dtype must be {' or '.join(allowed)}, not {jnp.dtype(dtype)}")
-    shape = check_shape(shape)
-    return _Wanted(shape, check_rank(rank, shape), positive_integer("size", size), dtype)
+    d1, d2 = shape = check_shape(shape)
+    rank = check_rank(rank, shape)
+    count = checked_size(size, max_size, rank * (d1 + d2 - rank), d1 * d2 if are_entries else None)
+    if are_entries and count.room > d1 * d2:
+        raise ValueError(f"cannot draw {size} distinct entries from a {d1} x {d2} matrix")
+    return _Wanted(shape, rank, count.room, dtype), count
 
 
 def _checked_condition(number: ArrayLike | None) -> ArrayLike | None:
@@ -159,13 +179,14 @@ def _generator(work: Callable[[_Wanted], int]) -> Callable[[F], F]:
 def _draw_sensing(
     wanted: _Wanted,
     key: PRNGKeyArray,
+    used: Array | None,
     noise: ArrayLike,
     condition_number: ArrayLike | None,
     correlation: ArrayLike | None,
 ) -> tuple[Array, Array, Factors]:
     truth_key, design_key, noise_key = jax.random.split(quick_key(key), 3)
     truth, shape, size = _truth(truth_key, wanted, condition_number), wanted.shape, wanted.size
-    design = _normal_rows(design_key, size, math.prod(shape)).reshape(size, *shape)
+    design = _normal_rows(design_key, size, math.prod(shape), used).reshape(size, *shape)
     if correlation is not None:
         c = jnp.asarray(correlation, real(truth.u).dtype)
         left, right = (lapack.cholesky(jax.scipy.linalg.toeplitz(_powers(c, d))) for d in shape)
@@ -177,11 +198,15 @@ def _draw_sensing(
 
 @_generator(lambda wanted: wanted.size * wanted.rank)
 def _draw_completion(
-    wanted: _Wanted, key: PRNGKeyArray, noise: ArrayLike, condition_number: ArrayLike | None
+    wanted: _Wanted,
+    key: PRNGKeyArray,
+    used: Array | None,
+    noise: ArrayLike,
+    condition_number: ArrayLike | None,
 ) -> tuple[Array, Array, Array, Factors]:
     truth_key, cell_key, noise_key = jax.random.split(quick_key(key), 3)
     truth = _truth(truth_key, wanted, condition_number)
-    rows, cols, clean = _cells(cell_key, truth, wanted.size)
+    rows, cols, clean = _cells(cell_key, truth, wanted.size, used)
     return rows, cols, _noisy(noise_key, clean, noise), truth
 
 
@@ -189,6 +214,7 @@ def _draw_completion(
 def _draw_signs(
     wanted: _Wanted,
     key: PRNGKeyArray,
+    used: Array | None,
     link: Link,
     alpha: ArrayLike,
     condition_number: ArrayLike | None,
@@ -197,7 +223,7 @@ def _draw_signs(
     truth = _truth(truth_key, wanted, condition_number, uniform=True)
     largest = largest_entry(truth)
     truth *= jnp.sqrt(jnp.asarray(alpha, largest.dtype) / largest)
-    rows, cols, clean = _cells(cell_key, truth, wanted.size)
+    rows, cols, clean = _cells(cell_key, truth, wanted.size, used)
     is_positive = jax.random.bernoulli(sign_key, jnp.exp(jax.vmap(link)(clean)))
     return rows, cols, 2 * is_positive.astype(clean.dtype) - 1, truth
 
@@ -219,10 +245,13 @@ def _truth(
     return Factors(*(x * jnp.sqrt(values / square(x).sum(0))[None] for x in truth))
 
 
-def _normal_rows(key: PRNGKeyArray, count: int, width: int) -> Array:
+def _normal_rows(key: PRNGKeyArray, count: int, width: int, used: Array | None) -> Array:
     """A row at a time, which needs no spare copies; in float32, which halves draws and reads."""
-    keys = jax.random.split(key, count)
-    return jax.lax.map(lambda k: jax.random.normal(k, (width,), jnp.float32), keys)
+    keys, row = jax.random.split(key, count), partial(jax.random.normal, dtype=jnp.float32)
+    if used is None:
+        return jax.lax.map(lambda k: row(k, (width,)), keys)
+    zeros = jnp.zeros((count, width), jnp.float32)
+    return jax.lax.fori_loop(0, used, lambda n, rows: rows.at[n].set(row(keys[n], (width,))), zeros)
 
 
 def _powers(base: Array, count: int) -> Array:
@@ -234,11 +263,39 @@ def _noisy(key: PRNGKeyArray, clean: Array, noise: ArrayLike) -> Array:
     return clean + jnp.asarray(noise, clean.dtype) * standard
 
 
-def _cells(key: PRNGKeyArray, truth: Factors, size: int) -> tuple[Array, Array, Array]:
-    """Distinct cells and the truth's values there, in memory proportional to their number."""
-    d1, d2 = len(truth.u), len(truth.v)
-    if size > d1 * d2:
-        raise ValueError(f"cannot draw {size} distinct entries from a {d1} x {d2} matrix")
+def _cells(
+    key: PRNGKeyArray, truth: Factors, size: int, used: Array | None
+) -> tuple[Array, Array, Array]:
+    """Distinct cells and the truth's values there, in memory proportional to their number.
+
+    The first `used` of them are those that a `size` of that number gives.
+    """
+    shape = len(truth.u), len(truth.v)
+    fewest_listed = -(-math.prod(shape) // _CELLS_TO_LIST)
+    if size < fewest_listed:
+        rows, cols = _redrawn_cells(key, shape, size, size if used is None else used)
+    else:
+        rows, cols = _listed_cells(key, shape, size)
+        if used is not None and fewest_listed > 1:
+            are_few, room = used < fewest_listed, fewest_listed - 1
+            few = _redrawn_cells(key, shape, room, jnp.where(are_few, used, 0))
+            rows, cols = (
+                jnp.where(are_few, x.at[:room].set(y), x)
+                for x, y in zip((rows, cols), few, strict=True)
+            )
+    return rows, cols, jnp.sum(truth.u[rows] * conj(truth.v[cols]), axis=1)
+
+
+def _listed_cells(key: PRNGKeyArray, shape: tuple[int, int], size: int) -> tuple[Array, Array]:
+    lots = jax.random.uniform(key, (math.prod(shape),), jnp.float32)
+    return jnp.divmod(jax.lax.top_k(lots, size)[1], shape[1])  # faster than a permutation
+
+
+def _redrawn_cells(
+    key: PRNGKeyArray, shape: tuple[int, int], size: int, used: ArrayLike
+) -> tuple[Array, Array]:
+    """Drawn with replacement, and again until none of the first `used` repeats."""
+    (d1, d2), is_used = shape, jnp.arange(size, dtype=jnp.int32) < used
 
     def redraw(cells: _Cells) -> _Cells:
         key, rows, cols, repeated = cells
@@ -247,13 +304,10 @@ def _cells(key: PRNGKeyArray, truth: Factors, size: int) -> tuple[Array, Array, 
         cols = jnp.where(repeated, jax.random.randint(col_key, (size,), 0, d2, jnp.int32), cols)
         rows, cols = jax.lax.sort((rows, cols), num_keys=2)
         like_the_last = (jnp.diff(rows) == 0) & (jnp.diff(cols) == 0)
-        return _Cells(key, rows, cols, jnp.insert(like_the_last, 0, False))
+        return _Cells(key, rows, cols, jnp.insert(like_the_last, 0, False) & is_used)
 
-    if d1 * d2 <= _CELLS_TO_LIST * size:
-        lots = jax.random.uniform(key, (d1 * d2,), jnp.float32)
-        rows, cols = jnp.divmod(jax.lax.top_k(lots, size)[1], d2)  # faster than a permutation
-    else:
-        zeros = jnp.zeros(size, jnp.int32)
-        cells = _Cells(key, zeros, zeros, repeated=jnp.ones(size, bool))
-        _, rows, cols, _ = jax.lax.while_loop(lambda cells: cells.repeated.any(), redraw, cells)
-    return rows, cols, jnp.sum(truth.u[rows] * conj(truth.v[cols]), axis=1)
+    # Padding stays at the last cell, and so behind the others when they are sorted.
+    rows, cols = (jnp.full(size, d - 1, jnp.int32) for d in shape)
+    cells = _Cells(key, rows, cols, repeated=is_used)
+    _, rows, cols, _ = jax.lax.while_loop(lambda cells: cells.repeated.any(), redraw, cells)
+    return rows, cols

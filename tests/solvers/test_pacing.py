@@ -55,9 +55,9 @@ def test_the_papers_correction_gets_no_small_batches_where_it_is_dear():
     rows, cols = np.random.default_rng(0).integers(500, size=(2, 300_000))
     problem = lrr.completion(rows, cols, np.ones(300_000), (500, 500))
     chosen, paper = (lrr.methods.svrg(KEY, problem, correction=x) for x in (None, "paper"))
-    assert chosen.settings.batches > paper.settings.batches == 32
+    assert chosen.layout.batches > paper.layout.batches == 32
     heavy_ball = lrr.estimators.momentum(lrr.estimators.svrg("paper"))
-    assert lrr.methods.descend(KEY, problem, heavy_ball).settings.batches == 32
+    assert lrr.methods.descend(KEY, problem, heavy_ball).layout.batches == 32
 
 
 def test_trials_of_different_paces_match_their_own_runs_and_have_a_gradient():

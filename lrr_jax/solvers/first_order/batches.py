@@ -3,7 +3,7 @@
 import dataclasses
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from ...kernels.compiling import quick_key
 from ...problems.checks import positive_integer
 from ...problems.factors import Factors
 from ...problems.problem import Problem
+from .layouts import LayoutTable
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,12 @@ class FiniteSum:
     """The loss as an estimator sees it: `L_N = (L_1 + ... + L_n) / n`, where n is `batches`."""
 
     problem: Problem  # laid out by `shuffle`
-    batches: int
+    batches: Any  # a Python integer, unless the number of observations is traced
+    room: int | None = None  # then the most that it can be; the further batches are empty
+
+    @property
+    def slots(self) -> int:
+        return self.room or self.batches
 
     def gradient(self, factors: Factors, batch: Array | int | None = None) -> Factors:
         """The gradient in U and V of that batch's L_i, or by default of L_N."""
@@ -34,7 +40,7 @@ class FiniteSum:
 
     def part(self, array: Array, batch: Array | int) -> Array:
         """One batch of an array that has a row for each observation."""
-        by_batch = array.reshape(self.batches, -1, *array.shape[1:])
+        by_batch = array.reshape(self.slots, -1, *array.shape[1:])
         return jax.lax.dynamic_index_in_dim(by_batch, batch, keepdims=False)
 
 
@@ -66,12 +72,17 @@ def partition(key: PRNGKeyArray, problem: Problem, count: int) -> Int[Array, "co
     """
     first = 0 if problem.first is None else problem.first
     runs = -(-problem.size // count) + (problem.first is not None)
-    run = first // count + jnp.arange(runs, dtype=jnp.int32)
+    return _dealt(key, first, count, (count, runs))
+
+
+def _dealt(key: PRNGKeyArray, first: Any, count: Any, shape: tuple[int, int]) -> Array:
+    run = first // count + jnp.arange(shape[1], dtype=jnp.int32)
     keys = jax.vmap(partial(jax.random.fold_in, quick_key(key)))(run)
     bits = jax.vmap(lambda key: jax.random.bits(key, (), jnp.uint32))(keys)
-    shift = (bits % count).astype(jnp.int32)
-    batch = jnp.arange(count, dtype=jnp.int32)[:, None]
-    return (run * count - first)[None] + (batch + shift[None]) % count
+    shift = (bits % jnp.asarray(count, jnp.uint32)).astype(jnp.int32)
+    batch = jnp.arange(shape[0], dtype=jnp.int32)[:, None]
+    index = (run * count - first)[None] + (batch + shift[None]) % count
+    return jnp.where(batch < count, index, -1)
 
 
 def shuffle(key: PRNGKeyArray, problem: Problem, count: int) -> Problem:
@@ -79,11 +90,22 @@ def shuffle(key: PRNGKeyArray, problem: Problem, count: int) -> Problem:
     return problem if count == 1 else problem.take(partition(key, problem, count).ravel())
 
 
-def draw(key: PRNGKeyArray | None, epoch: Array, count: int, steps: int) -> tuple[Array, Array]:
-    """The batches i_t of one epoch, and a random t."""
-    if key is None or count == steps == 1:
+def shuffle_padded(key: PRNGKeyArray, problem: Problem, table: LayoutTable) -> Problem:
+    """The same batches, each filled up to the table's largest, and empty ones after them."""
+    count = table.look_up(lambda x: x.batches, jnp.int32)
+    return problem.take(
+        _dealt(key, 0, count, (table.layouts[-1].batches, table.batch_size)).ravel()
+    )
+
+
+def draw(
+    key: PRNGKeyArray | None, epoch: Array, count: Any, steps: Any, room: int | None = None
+) -> tuple[Array, Array]:
+    """The batches i_t of one epoch, and a random t. Traced `steps` are at most `room`."""
+    if key is None or (room is None and count == steps == 1):
         return jnp.zeros(1, jnp.int32), jnp.int32(0)
-    bounds = jnp.array([count] * steps + [steps], jnp.int32)
+    t = jnp.arange((room or steps) + 1, dtype=jnp.int32)
+    bounds = jnp.where(t < steps, count, steps).astype(jnp.int32)
     key = jax.random.fold_in(quick_key(key), epoch)
-    drawn = jax.random.randint(key, (steps + 1,), 0, bounds, jnp.int32)
-    return drawn[:-1], drawn[-1]
+    drawn = jax.random.randint(key, t.shape, 0, bounds, jnp.int32)
+    return drawn[:-1], drawn[steps]

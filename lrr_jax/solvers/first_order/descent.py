@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +22,9 @@ from ..method import Conditions, State, static
 from ..options import checked_start
 from ..stages import brief, descending
 from ..units import Units, normalised
-from .batches import FiniteSum, draw, shuffle
+from .batches import FiniteSum, draw, shuffle, shuffle_padded
 from .estimator import Estimator, Memory
+from .layouts import Layout, LayoutTable
 from .objective import Derivatives, Objective, Point
 from .pacing import STRETCHES
 from .preconditioner import Preconditioner, inverse_grams, inverse_norms
@@ -42,17 +44,14 @@ class Settings:
     projection: Projection | None
     constraint: Constraint | None
     valid: ArrayLike  # false if a traced option failed its check
-    batches: int = static()  # n
-    inner_steps: int = static()  # m
-    epoch_passes: float = static()
-    least_passes: float | None = static(default=None)  # of an epoch, if the rule may shorten it
+    layout: Layout = dataclasses.field(metadata={"static": True})
+    table: LayoutTable | None  # if the layout depends on a traced size; it is then the largest
     random_snapshot: bool = static(default=False)
     precondition: bool = static(default=False)
 
-    @property
-    def first_passes(self) -> float:
+    def first_passes(self, batches: Any) -> Any:
         """Those of `init`."""
-        return self.rule.first_reads / self.batches + self.estimator.init_passes
+        return self.rule.first_reads / batches + self.estimator.init_passes
 
 
 @jax.tree_util.register_dataclass
@@ -82,6 +81,18 @@ class Descent:
     def adaptive(self) -> bool:
         return self.settings.rule.adaptive
 
+    @property
+    def layout(self) -> Layout:
+        table = self.settings.table
+        return table.in_use(self.problem.real_dtype) if table else self.settings.layout
+
+    @property
+    def loss(self) -> FiniteSum:
+        if self.settings.table is None:
+            return FiniteSum(self.problem, self.layout.batches)
+        batches = self.layout.batches.astype(self.problem.real_dtype)
+        return FiniteSum(self.problem, batches, room=self.settings.layout.batches)
+
     def init(self, start: Factors) -> DescentState:
         """The state at `start`, after one pass there."""
         return _init(self, checked_start(self.problem, start, self.settings.constraint))
@@ -108,7 +119,7 @@ class Descent:
         # The paper's weight of 1 presumes a curvature near 1. With our step it follows the loss.
         balance = 1.0 if self.adaptive else 1 / units.curvature
         return Objective(
-            FiniteSum(self.problem, settings.batches),
+            self.loss,
             units,
             balance=0.0 if settings.precondition or self.constraint else balance,
             ridge=jnp.asarray(settings.ridge, self.problem.real_dtype) / units.ridge,
@@ -145,8 +156,8 @@ class Descent:
                 if self.constraint
                 else inverse_grams(start, passes)
             )
-        steps_before = iteration.astype(int) * settings.inner_steps
-        is_one_step = settings.batches == settings.inner_steps == 1
+        steps_before = iteration.astype(int) * jnp.asarray(self.layout.inner_steps, int)
+        is_one_step = settings.layout.batches == settings.layout.inner_steps == 1
         return Epoch(
             self.objective_while(balancing), start, preconditioner, steps_before, is_one_step
         )
@@ -157,7 +168,10 @@ def bind(settings: Settings, key: PRNGKeyArray | None, problem: Problem) -> Desc
     order_key = estimator_key = None
     if key is not None:
         layout_key, order_key, estimator_key = split_keys(key)
-        problem = shuffle(layout_key, problem, settings.batches)
+        if settings.table is None:
+            problem = shuffle(layout_key, problem, settings.layout.batches)
+        else:
+            problem = shuffle_padded(layout_key, problem, settings.table)
     problem = dataclasses.replace(problem, valid=problem.valid & settings.valid)
     problem, units = normalised(problem)
     constraint = settings.constraint and settings.constraint.in_units(problem, units.factor)
@@ -187,18 +201,21 @@ def begin(method: Descent, start: Factors) -> DescentState:
         point.derivatives,
         memory=settings.estimator.first_memory(objective.loss, objective.snapshot(point)),
         rule=settings.rule.init(method.epoch_from(point, iteration, passes, balancing)),
-        extra_passes=passes + settings.first_passes,
+        extra_passes=passes + settings.first_passes(method.loss.batches),
         balancing=balancing,
     )
 
 
 def _advance(method: Descent, state: DescentState) -> DescentState:
-    settings, estimator = method.settings, method.settings.estimator
+    settings, estimator, layout = method.settings, method.settings.estimator, method.layout
     start = Point(state.iterate, state.derivatives)
     epoch = method.epoch_from(start, state.iteration, state.passes, state.balancing)
     objective, snapshot = epoch.objective, epoch.objective.snapshot(start)
 
-    picks, chosen = draw(method.order_key, state.iteration, settings.batches, settings.inner_steps)
+    room = settings.layout.inner_steps if settings.table else None
+    picks, chosen = draw(
+        method.order_key, state.iteration, layout.batches, layout.inner_steps, room
+    )
     key = method.estimator_key
     key = None if key is None else jax.random.fold_in(key, state.iteration)
     stepper, last = settings.rule.stepper(epoch), chosen if settings.random_snapshot else None
@@ -207,18 +224,24 @@ def _advance(method: Descent, state: DescentState) -> DescentState:
         return outer_iteration(objective, snapshot, estimator, stepper, inner, t_and_i, last, key)
 
     first = InnerState(snapshot.factors, state.memory, state.rule)
-    t_and_i = jnp.arange(settings.inner_steps, dtype=jnp.int32), picks
+    t_and_i = jnp.arange(settings.layout.inner_steps, dtype=jnp.int32), picks
     extra_passes, stretches = state.extra_passes, settings.rule.stretches(state.rule)
-    if stretches is None:
+    if settings.table is not None:
+        taken = layout.inner_steps * (STRETCHES if stretches is None else stretches) // STRETCHES
+        factors, memory, rule = lax.fori_loop(
+            jnp.int32(0), taken, lambda t, inner: steps((t[None], picks[t][None]), inner), first
+        )
+    elif stretches is None:
         factors, memory, rule = steps(t_and_i, first)
     else:
         factors, memory, rule = _first_stretches(stretches, steps, t_and_i, first)
+    if stretches is not None:
         skipped = 1 - stretches.astype(extra_passes.dtype) / STRETCHES
-        extra_passes -= skipped * (settings.epoch_passes - 1)
+        extra_passes -= skipped * (layout.epoch_passes - 1)
     end = objective.evaluate(factors)
 
     verdict = settings.rule.review(epoch, end, rule)
-    extra_passes += verdict.reads / settings.batches
+    extra_passes += verdict.reads / objective.loss.batches
     if verdict.keep is not None:
         end = either(verdict.keep, end, start)
     if verdict.keep is not None and estimator.init is not None:
@@ -228,7 +251,7 @@ def _advance(method: Descent, state: DescentState) -> DescentState:
         extra_passes += jnp.where(undone, estimator.init_passes, 0).astype(extra_passes.dtype)
     end, balancing = method.released(end, state.balancing)
     iteration = state.iteration + 1
-    passes = extra_passes + settings.epoch_passes * iteration.astype(extra_passes.dtype)
+    passes = extra_passes + layout.epoch_passes * iteration.astype(extra_passes.dtype)
     return DescentState(
         end.iterate,
         state.units,

@@ -1,7 +1,8 @@
 """The gradient estimators that come with the library."""
 
 import dataclasses
-from typing import Literal, NamedTuple
+from functools import partial
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -65,6 +66,18 @@ def svrg(correction: Correction = "paper") -> Estimator:
     return Estimator(_plain_svrg)
 
 
+def svrg_either_way(is_papers: ArrayLike) -> Estimator:
+    """The same, where the choice of the correction is traced."""
+    return Estimator(Partial(_either_svrg, is_papers))
+
+
+def _either_svrg(
+    is_papers: ArrayLike, loss: FiniteSum, snapshot: Snapshot, *rest: Any
+) -> tuple[Factors, None]:
+    papers, plain = (partial(f, loss, snapshot) for f in (semi_stochastic_gradient, _plain_svrg))
+    return lax.cond(is_papers, papers, plain, *rest)
+
+
 def _plain_svrg(
     loss: FiniteSum, snapshot: Snapshot, draw: Draw, factors: Factors, memory: None
 ) -> tuple[Factors, None]:
@@ -112,7 +125,7 @@ def saga() -> Estimator:
 
 
 def _first_table(loss: FiniteSum, snapshot: Snapshot) -> _Table:
-    batches = jnp.arange(loss.batches, dtype=jnp.int32)
+    batches = jnp.arange(loss.slots, dtype=jnp.int32)
     return _Table(lax.map(lambda i: loss.gradient(snapshot.factors, i), batches), snapshot.gradient)
 
 
@@ -121,7 +134,9 @@ def _saga(
 ) -> tuple[Factors, _Table]:
     # A running mean would keep the rounding errors of early, large gradients for ever.
     mean = when(
-        draw.step == 0, lambda _: Factors(*(x.mean(0) for x in table.gradients)), table.mean
+        draw.step == 0,
+        lambda _: Factors(*(x.sum(0) / loss.batches for x in table.gradients)),
+        table.mean,
     )
     current = loss.gradient(factors, draw.batch)
     stored = Factors(*(x[draw.batch] for x in table.gradients))

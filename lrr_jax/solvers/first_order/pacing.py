@@ -12,10 +12,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 from ...problems.factors import Factors, inner
-from ..method import static
 from .batches import Draw
 from .objective import Point
 from .step_rules import AdaptedStep, Epoch, Stepper, Verdict
@@ -35,14 +35,14 @@ class Pace(NamedTuple):
 class PacedStep:
     """`AdaptedStep`, with fewer and then shorter steps where the problem is well conditioned."""
 
-    stretch: int = static()  # inner steps
+    stretch: ArrayLike  # inner steps; 0 if a traced size has turned out too small for pacing
 
     adaptive = True
     first_reads = AdaptedStep.first_reads
 
     def init(self, epoch: Epoch) -> Pace:
         eta = AdaptedStep().init(epoch)
-        return Pace(eta, eta, jnp.int32(1))
+        return Pace(eta, eta, jnp.where(jnp.equal(self.stretch, 0), STRETCHES, 1).astype(jnp.int32))
 
     def stretches(self, pace: Pace) -> Int[Array, ""]:
         return pace.stretches
@@ -62,6 +62,7 @@ class PacedStep:
         start, end = lax.stop_gradient((epoch.start, end))
         move = end.iterate.factors - start.iterate.factors
         mu = inner(end.derivatives.gradient - start.derivatives.gradient, move) / inner(move, move)
-        one_stretch_eta = jnp.where(keep & (mu > 0), _E_FOLDS / (self.stretch * mu), jnp.inf)
+        folds = jnp.asarray(self.stretch, mu.dtype) * mu
+        one_stretch_eta = jnp.where(keep & (folds > 0), _E_FOLDS / folds, jnp.inf)
         stretches = jnp.clip(jnp.round(one_stretch_eta / longest), 1, STRETCHES).astype(jnp.int32)
         return Verdict(keep, Pace(jnp.minimum(longest, one_stretch_eta), longest, stretches))

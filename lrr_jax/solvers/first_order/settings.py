@@ -1,21 +1,25 @@
 """Checks the options of the first-order solvers, and fills in their defaults."""
 
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
+from jaxtyping import Array
 
 from ...problems.checks import one_of, owned, positive, positive_integer
 from ...problems.constraints import Constraint, checked_constraint
 from ...problems.interface import Costs
 from ...problems.losses import as_pytree
+from ...problems.padding import PaddedProblem
 from ...problems.problem import Problem, check_problem
 from ..sharding import total_size
 from .batches import batch_count
 from .descent import Settings
 from .estimator import Estimator, check_estimator
-from .gradients import Correction, full_gradient, sgd, svrg
+from .gradients import Correction, full_gradient, sgd, svrg, svrg_either_way
+from .layouts import Layout, LayoutTable, tabulated
 from .pacing import STRETCHES, PacedStep
 from .projections import Projection
 from .step_rules import AdaptedStep, GivenStep, Schedule, StepRule, scheduled
@@ -33,6 +37,7 @@ class Scope(NamedTuple):
     problem: Problem
     size: int  # N, over all processes
     devices: int
+    used: Array | None = None  # N, if it is traced; `size` is then the most that it can be
 
     @property
     def costs(self) -> Costs:
@@ -41,7 +46,10 @@ class Scope(NamedTuple):
 
 def scope_of(problem: Problem, mesh: Mesh | None = None) -> Scope:
     size = total_size(check_problem(problem), mesh)
-    return Scope(problem, size, 1 if mesh is None else mesh.size)
+    used = problem.used if isinstance(problem, PaddedProblem) else None
+    if used is not None and mesh is not None:
+        raise ValueError("a mesh needs a problem whose size is a Python integer, and not traced")
+    return Scope(problem, size, 1 if mesh is None else mesh.size, used)
 
 
 def svrg_estimator(scope: Scope, correction: Correction | None, step_size: Any) -> Estimator:
@@ -49,6 +57,8 @@ def svrg_estimator(scope: Scope, correction: Correction | None, step_size: Any) 
     if correction is None:
         is_dear = scope.costs.full_product > scope.costs.least_batch
         correction = "snapshot" if is_dear and step_size is None else "paper"
+        if correction == "snapshot" and scope.used is not None:
+            return svrg_either_way(is_papers=scope.used <= scope.costs.least_batch)
     return svrg(correction)
 
 
@@ -67,19 +77,22 @@ def descent_settings(
 ) -> Settings:
     """Those of `descend`."""
     rule, valid = _step_rule(step_size)
-    batches, steps = _layout(scope, check_estimator(estimator), batch_size, inner_steps)
+    check_estimator(estimator)
     constraint, feasible = _constraint(scope, constraint, projection)
     # A constraint may hold U and V at scales that no one step size suits.
     precondition = precondition or (constraint is not None and step_size is None)
-    least_passes = None
     is_free = all(x is None for x in (step_size, batch_size, inner_steps)) and snapshot == "last"
-    if is_free and batches == _USUAL_BATCHES and not precondition:
-        batches = max(batches, _worthwhile_batches(scope, estimator))
-        stretch = -(-_STEPS_A_BATCH * batches // STRETCHES)
-        rule, steps = PacedStep(stretch), STRETCHES * stretch
-        least_passes = 1 + estimator.reads * stretch / batches
+
+    def layout_at(scope: Scope) -> Layout:
+        usual = _layout(scope, estimator, batch_size, inner_steps)
+        is_paced = is_free and usual.batches == _USUAL_BATCHES and not precondition
+        return _paced_layout(scope, estimator) if is_paced else usual
+
+    layout, table = layout_at(scope), _table(scope, layout_at)
+    if layout.stretch:
+        rule = PacedStep((table.in_use(scope.problem.real_dtype) if table else layout).stretch)
     one_of("snapshot", snapshot, "last", "random")
-    if snapshot == "random" and steps == 1:
+    if snapshot == "random" and layout.inner_steps == 1:
         raise ValueError("snapshot='random' needs inner_steps > 1, or it never leaves the start")
     return Settings(
         estimator,
@@ -88,12 +101,10 @@ def descent_settings(
         as_pytree(projection, "projection"),
         constraint,
         valid & feasible & positive("ridge", ridge, or_zero=True),
-        batches,
-        steps,
+        layout,
+        table,
         random_snapshot=snapshot == "random",
         precondition=bool(precondition),
-        epoch_passes=1 + estimator.reads * steps / batches,
-        least_passes=least_passes,
     )
 
 
@@ -114,25 +125,32 @@ def optimizer_settings(
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer must be one such as optax.adam(1e-2), not {optimizer!r}")
     constraint, feasible = _constraint(scope, constraint, projection)
-    if estimator is not None:
-        batches, steps = _layout(scope, check_estimator(estimator), batch_size, inner_steps)
-        passes = 1 + estimator.reads * steps / batches
-    else:
+
+    def layout_at(scope: Scope) -> Layout:
+        if estimator is not None:
+            return _layout(scope, check_estimator(estimator), batch_size, inner_steps)
         batches = 1 if batch_size is None else batch_count(scope.size, batch_size)
         steps = positive_integer("inner_steps", batches if inner_steps is None else inner_steps)
-        estimator = full_gradient() if batches == steps == 1 else sgd()
-        passes = steps / batches  # plain gradients need no snapshot, which only judges the run
+        # Plain gradients need no snapshot, which only judges the run.
+        return Layout(batches, steps, epoch_passes=steps / batches)
+
+    layout = layout_at(scope)
     return Settings(
-        estimator,
+        estimator or (full_gradient() if layout.batches == layout.inner_steps == 1 else sgd()),
         OptaxStep(optimizer),
         owned(ridge),
         as_pytree(projection, "projection"),
         constraint,
         feasible & positive("ridge", ridge, or_zero=True),
-        batches,
-        steps,
-        epoch_passes=passes,
+        layout,
+        _table(scope, layout_at),
     )
+
+
+def _table(scope: Scope, layout_at: Callable[[Scope], Layout]) -> LayoutTable | None:
+    if scope.used is None:
+        return None
+    return tabulated(lambda size: layout_at(scope._replace(size=size)), scope.used, scope.size)
 
 
 def _constraint(scope: Scope, constraint: Any, projection: Any) -> tuple[Constraint | None, Any]:
@@ -165,20 +183,28 @@ def _worthwhile_batches(scope: Scope, estimator: Estimator) -> int:
     return scope.size // (sharing * least)
 
 
+def _paced_layout(scope: Scope, estimator: Estimator) -> Layout:
+    batches = max(_USUAL_BATCHES, _worthwhile_batches(scope, estimator))
+    stretch = -(-_STEPS_A_BATCH * batches // STRETCHES)
+    steps = STRETCHES * stretch
+    most, least = (1 + estimator.reads * count / batches for count in (steps, stretch))
+    return Layout(batches, steps, epoch_passes=most, stretch=stretch, least_passes=least)
+
+
 def _layout(
     scope: Scope,
     estimator: Estimator,
     batch_size: int | None,
     inner_steps: int | None,
-) -> tuple[int, int]:
-    """The paper's n and m."""
+) -> Layout:
     if not estimator.reads:
         if (batch_size, inner_steps) != (None, None):
             raise ValueError(
                 "this estimator reads no batch, so it takes no batch_size or inner_steps;"
                 " for momentum on batches, pass momentum(sgd())"
             )
-        return 1, 1
+        return Layout(1, 1, epoch_passes=1.0)
     batches = _usual_batches(scope) if batch_size is None else batch_count(scope.size, batch_size)
     steps = _STEPS_A_BATCH * batches if inner_steps is None else inner_steps
-    return batches, positive_integer("inner_steps", steps)
+    steps = positive_integer("inner_steps", steps)
+    return Layout(batches, steps, epoch_passes=1 + estimator.reads * steps / batches)

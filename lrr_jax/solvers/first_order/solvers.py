@@ -3,6 +3,7 @@
 from functools import partial
 from typing import TYPE_CHECKING, Literal
 
+import jax.numpy as jnp
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
@@ -21,6 +22,7 @@ from ..stages import descending, set_up
 from . import gradients
 from .descent import Descent, DescentState, Settings, begin, bind
 from .estimator import Estimator
+from .layouts import Layout
 from .projections import Projection
 from .settings import descent_settings, optimizer_settings, scope_of, svrg_estimator
 from .step_rules import Schedule
@@ -285,13 +287,18 @@ def _epochs(
     stopping: Stopping,
     metric: Metric | None,
 ) -> Ending[DescentState]:
-    settings, least = method.settings, method.settings.least_passes
-    budget = max_passes - settings.first_passes
-    epochs = max(1, int(budget / (least or settings.epoch_passes) + _SLACK))
+    settings, table, layout = method.settings, method.settings.table, method.layout
+
+    def epochs_of(layout: Layout) -> int:
+        budget = max_passes - settings.first_passes(layout.batches)
+        return max(1, int(budget / (layout.least_passes or layout.epoch_passes) + _SLACK))
+
+    epochs = table.look_up(epochs_of, jnp.int32) if table else epochs_of(layout)
 
     def goes_on(state: DescentState) -> Array:
-        if least is None:
-            return state.passes < max_passes
-        return (state.iteration == 0) | (state.passes + settings.epoch_passes <= max_passes)
+        affords_more = (state.iteration == 0) | (state.passes + layout.epoch_passes <= max_passes)
+        has_passes = jnp.where(layout.stretch > 0, affords_more, state.passes < max_passes)
+        return has_passes & (state.iteration < epochs)
 
-    return repeat(epochs, method, first, stopping, metric, goes_on)
+    most = max(map(epochs_of, table.layouts if table else [layout]))
+    return repeat(most, method, first, stopping, metric, goes_on)

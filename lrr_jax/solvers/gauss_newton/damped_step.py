@@ -107,11 +107,12 @@ def damped_step(
     failed = (last.length < 1) | ((decrease <= rounding) & (stationarity > previous))
     raised = jnp.clip(_RISE * damping / last.length, _LEAST_DAMPING, _MOST_DAMPING)
     trial_passes = jnp.where((damping > 0) & (not problem.psd), _PROJECTED_TRIAL_PASSES, 1)
+    mean_curvature = curvatures.sum() / problem.count
     return Step(
         there.factors,
         there.predictions,
         stationarity,
-        gain=ratio(decrease, (problem.slope_norm(slopes) / jnp.sqrt(2 * curvatures.mean())) ** 2),
+        gain=ratio(decrease, (problem.slope_norm(slopes) / jnp.sqrt(2 * mean_curvature)) ** 2),
         damping=jnp.where(failed, raised, damping / _FALL),
         passes=_SETUP_PASSES + solved.products + (1 - jnp.log2(last.length)) * trial_passes,
     )

@@ -13,7 +13,7 @@ _ADDED_ENERGY = 0.5  # of the mean, so that a row with next to none is not weigh
 
 
 def new_component(
-    key: PRNGKeyArray, problem: Problem, factors: Factors, predictions: Array, sweeps: int
+    key: PRNGKeyArray, problem: Problem, factors: Factors, predictions: Array, sweeps: Array | int
 ) -> tuple[Factors, Array]:
     """A component that lowers the loss and is new to the orthogonal columns of `factors`.
 

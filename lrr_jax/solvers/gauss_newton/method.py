@@ -215,10 +215,12 @@ def _rebalanced(problem: Problem, state: GaussNewtonState) -> GaussNewtonState:
 
 def _grown(method: GaussNewton, state: GaussNewtonState) -> GaussNewtonState:
     problem, old = method.problem, state.iterate
-    oversampling = problem.values.size / problem.unknowns(method.rank)
-    sweeps = round(min(_MOST_SWEEPS, max(_FEWEST_SWEEPS, _SWEEPS / oversampling)))
+    wanted = _SWEEPS * problem.unknowns(jnp.asarray(method.full_rank, problem.real_dtype))
+    sweeps = jnp.round(jnp.clip(wanted / problem.count, _FEWEST_SWEEPS, _MOST_SWEEPS))
     key = jax.random.fold_in(quick_key(method.key), state.iteration)
-    component, change = new_component(key, problem, old.factors, old.predictions, sweeps)
+    component, change = new_component(
+        key, problem, old.factors, old.predictions, sweeps.astype(jnp.int32)
+    )
     slot = (jnp.arange(method.rank, dtype=jnp.int32) == state.components)[None]
     factors, predictions = select(slot, component, old.factors), old.predictions + change
     return state.replace(

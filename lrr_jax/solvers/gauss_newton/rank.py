@@ -94,7 +94,10 @@ def _searched(
     """The rank, whether the columns ran out first, and the passes with those `spent` before."""
     if robust:
         width = min(columns, _highest_rank(problem, problem.values.size / _ROBUST_OVERSAMPLING))
-        outliers, passes = find_outliers(key, problem, width)
+        # Observations without a weight allow no rank.
+        unknowns = problem.unknowns(jnp.arange(2, width + 1, dtype=problem.real_dtype))
+        allowed = 1 + jnp.sum(unknowns <= problem.count / _ROBUST_OVERSAMPLING, dtype=jnp.int32)
+        outliers, passes = find_outliers(key, problem, width, allowed)
         problem, spent = problem.without(outliers), spent + passes
     problem, units = normalised(problem)
     problem, no = for_starting(problem), jnp.array(False)
