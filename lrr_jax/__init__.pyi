@@ -15,6 +15,8 @@ from .analysis.trials import run_trials as run_trials
 from .analysis.tuning import tune as tune
 from .files.readers import read_entries as read_entries
 from .files.readers import read_table as read_table
+from .grids.grid import Grid as Grid
+from .grids.run import run_grid as run_grid
 from .kernels import backend as backend
 from .model.fit import fit as fit
 from .model.model import Model as Model

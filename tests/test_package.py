@@ -14,7 +14,7 @@ import lrr_jax as lrr
 from lrr_jax.cli.demo import run
 
 ROOT, PACKAGE = Path(__file__).parents[1], Path(lrr.__file__).parent
-LAYERS = ["kernels", "problems", "solvers", "analysis", "data", "files", "model", "cli"]
+LAYERS = ["kernels", "problems", "solvers", "analysis", "data", "files", "grids", "model", "cli"]
 
 
 def imports(path):
@@ -85,7 +85,7 @@ def test_the_command_uses_only_public_members():
 
 def test_the_core_loads_no_host_library_and_leaves_x64_off():
     code = (
-        "import sys, jax, lrr_jax as lrr; lrr.svrg, lrr.solve, lrr.tune;"
+        "import sys, jax, lrr_jax as lrr; lrr.svrg, lrr.solve, lrr.tune, lrr.run_grid;"
         "print(jax.config.jax_enable_x64, {'pandas', 'matplotlib'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False set()\n"

@@ -16,6 +16,7 @@ from ..kernels.compiling import jit, whole
 from ..kernels.fork import refuse_if_forked
 from ..problems.checks import check_key, owned, positive_integer
 from ..solvers.sharding import AnyMesh, flattened, sharded, spread_over
+from .trial_sizes import checked_sizes
 from .trial_tracing import Call, Traced, one_trial, trace
 
 # The bytes that the largest array of a chunk may take: on a CPU, what stays in cache.
@@ -34,8 +35,8 @@ def run_trials(
     """`trial(k, *args)` for each `k` in `jax.random.split(key, count)`, vmapped and stacked.
 
     `args` are shared by the trials. Arrays and numbers are traced, so new values do not recompile;
-    a new function object does, and so does a new value of a number that the trial needs as a
-    Python number, such as a shape. Trials run `chunk_size` at a time, by default as many as their
+    a new function object does, and so does a new value of any one number that the trial needs as a
+    Python number, such as a rank. Trials run `chunk_size` at a time, by default as many as their
     largest array allows, and on a CPU the chunks run on all cores. A `mesh` spreads trials over
     its devices. A trial that `jit` cannot trace runs under plain `jax.vmap`, with no mesh.
 
@@ -52,9 +53,17 @@ def run_trials(
     chunk_size = None if chunk_size is None else positive_integer("chunk_size", chunk_size)
     mesh = None if mesh is None else flattened(mesh)
 
-    traced = None if runtime.jit_is_disabled() else trace(trial, key, args)
+    traced = trace(trial, key, args)
     if traced is None:
         return _uncompiled(trial, jax.random.split(key, count), args, chunk_size or count)
+    if traced.draws_padding and not runtime.is_tracing():
+        checked_sizes(traced, key, count)
+    return run_traced(traced, key, count, chunk_size, mesh)
+
+
+def run_traced(
+    traced: Traced, key: PRNGKeyArray, count: int, chunk_size: int | None, mesh: Mesh | None = None
+) -> Any:
     on_cpu, elsewhere = (
         chunk_size or max(1, room // traced.largest) for room in (_CPU_BYTES, _DEVICE_BYTES)
     )
@@ -66,17 +75,21 @@ def run_trials(
         shape = _grid_shape(traced, count, limit, mesh.size, equal_shares=True)
         on_devices = partial(_on_devices, traced.call, count, shape)
         return spread_over(mesh, on_devices, in_one_program, key, owned(traced.arrays))
-    if _suits_threads(traced, key):
-        workers = min(_cores(), max(1, _MEMORY_BYTES // traced.largest))
+    if suits_threads(traced, key):
+        workers = workers_for(traced)
         return _on_threads(traced, key, count, _grid_shape(traced, count, on_cpu, workers), workers)
     return in_one_program(key, owned(traced.arrays))
 
 
-def _cores() -> int:
+def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _suits_threads(traced: Traced, key: PRNGKeyArray) -> bool:
+def workers_for(traced: Traced) -> int:
+    return min(cores(), max(1, _MEMORY_BYTES // traced.largest))
+
+
+def suits_threads(traced: Traced, key: PRNGKeyArray) -> bool:
     """Whether chunks can be separate calls on one CPU device, in any order."""
     debugging = jax.debug_nans.value or jax.debug_infs.value  # JAX reruns a call to find the cause
     if runtime.is_tracing() or debugging or traced.has_effects:
@@ -155,15 +168,32 @@ def _on_devices(
 def _on_threads(
     traced: Traced, key: PRNGKeyArray, count: int, shape: tuple[int, int], workers: int
 ) -> Any:
-    chunks, settings = list(_grid(key, count, shape)), runtime.current_settings()
-    compiled = _chunk.lower(traced.call, chunks[0], traced.arrays).compile()
-
-    def run(keys: PRNGKeyArray) -> Any:
-        with runtime.applied(settings):
-            return jax.block_until_ready(compiled(keys, traced.arrays))
-
+    chunks = list(_grid(key, count, shape))
+    run = compiled_chunk(traced, chunks[0])
     with ThreadPoolExecutor(workers) as pool:
-        return _concatenated(list(pool.map(run, chunks)), count)
+        return _concatenated(list(pool.map(partial(run, arrays=traced.arrays), chunks)), count)
+
+
+def key_chunks(
+    traced: Traced, key: PRNGKeyArray, count: int, chunk_size: int | None
+) -> list[PRNGKeyArray]:
+    """The keys in equal chunks that do not depend on the number of cores. The last is filled up."""
+    limit = chunk_size or max(1, _CPU_BYTES // traced.largest)
+    return list(_grid(key, count, _grid_shape(traced, count, limit, 1)))
+
+
+def compiled_chunk(
+    traced: Traced, like: PRNGKeyArray, options: dict[str, Any] | None = None
+) -> Callable[..., Any]:
+    """A function of a chunk's keys and of the traced `arrays`, which any thread may call."""
+    compiled = _chunk.lower(traced.call, like, traced.arrays).compile(options)
+    settings = runtime.current_settings()
+
+    def run(keys: PRNGKeyArray, arrays: list[Any]) -> Any:
+        with runtime.applied(settings):
+            return jax.block_until_ready(compiled(keys, arrays))
+
+    return run
 
 
 def _uncompiled(trial: Callable[..., Any], keys: PRNGKeyArray, args: Any, size: int) -> Any:

@@ -168,3 +168,17 @@ def test_scoped_settings_reach_the_trials():
 def test_what_is_not_one_key_is_refused(key):
     with pytest.raises((TypeError, ValueError), match=r"must be (a JAX|one) key"):
         lrr.run_trials(draw, key, COUNT)
+
+
+def test_each_number_is_traced_if_it_can_be():
+    traces = []
+
+    def trial(key, shift, rank, scale):
+        traces.append(rank)
+        return jnp.full(rank, shift + scale * draw(key))
+
+    sweep(trial, 1, 2, 0.5)
+    first = len(traces)
+    assert_allclose(sweep(trial, 3, 2, 0.25), np.outer(3 + DRAWS / 4, [1, 1]), rtol=1e-6)
+    assert len(traces) == first
+    assert sweep(trial, 3, 4, 0.25).shape == (COUNT, 4)
