@@ -13,11 +13,11 @@ from tqdm import tqdm
 
 from .. import records
 from ..harness import in_new_process
-from . import exact, first_example, ratings, tables, trials, variance
+from . import diagram, exact, first_example, ratings, tables, trials, variance
 
 CASES: dict[str, dict[str, Any]] = {
     work: row
-    for module in (ratings, tables, exact, first_example, variance, trials)
+    for module in (ratings, tables, exact, first_example, variance, trials, diagram)
     for work, row in module.CASES.items()
 }
 PATH = records.RESULTS / "benchmarks.json"

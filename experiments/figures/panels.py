@@ -27,21 +27,12 @@ def panels(quick: bool = False) -> dict[str, Points]:
     def race(plan: Race, noise: float, methods: tuple[str, ...] = PAPER) -> Points:
         return {m: partial(measure, plan, m, noise, None, trials, quick) for m in methods}
 
-    def capacity(setup: Setup, ratio: float, ratios: tuple[float, ...]) -> float:
-        """Unused sensing matrices would cost more than compiling each size."""
-        return ratio if setup.model == "sensing" and not quick else max(ratios)
-
     def transition(setup: Setup, *ratios: float) -> Points:
-        return {
-            str(x): partial(recovery, setup, x, capacity(setup, x, ratios), PAPER, trials)
-            for x in ratios
-        }
+        return {str(x): partial(recovery, setup, x, ratios, trials) for x in ratios}
 
-    def errors(model: str, *ratios: float) -> Points:
+    def errors(model: str, *ratios: float, sizes: Any = sizes) -> Points:
         return {
-            f"{setup.shape} {x}": partial(
-                statistical_error, setup, x, capacity(setup, x, ratios), trials
-            )
+            f"{setup.shape} {x}": partial(statistical_error, setup, x, ratios, trials)
             for setup in (Setup(model, *size) for size in sizes)
             for x in ratios
         }
@@ -62,7 +53,7 @@ def panels(quick: bool = False) -> dict[str, Points]:
         "1b": transition(sensing, 2, 2.1, 2.2, 2.3, 2.5, 3, 4),
         "1c": race(sensed, NOISE),
         "1d": errors("sensing", 12, 17, 24)
-        | ({} if quick else {"(100, 80) 40": partial(statistical_error, sensing, 40, 40, trials)}),
+        | ({} if quick else errors("sensing", 40, sizes=sizes[:1])),
         "2a": race(sampled, 0.0),
         "2b": transition(completion, 0.5, 0.625, 0.75, 0.875, 1, 1.25, 1.5, 2, 2.5, 3, 3.5),
         "2c": race(sampled, NOISE),

@@ -4,55 +4,49 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import lrr_jax as lrr
 
 from .convergence import QUANTILES
-from .setups import METHODS, NOISE, RECOVERED, SEED, Setup
+from .setups import METHODS, NOISE, PAPER, RECOVERED, SEED, SIZES, Setup
 
 MAX_PASSES = 1000
+Ratios = tuple[float, ...]
 
 
-@functools.cache
-def _trial(setup: Setup, capacity: int, methods: tuple[str, ...], tolerance: float) -> Any:
-    """Draws `capacity` observations and uses the first `size`, so that sizes share a program."""
+@functools.cache  # a panel's points are the cells of one grid
+def _errors(
+    setup: Setup, ratios: Ratios, trials: int, methods: tuple[str, ...], noise: float
+) -> lrr.Grid:
+    sizes = {ratio: setup.size(ratio) for ratio in ratios}
+    # Unused sensing matrices would take more memory than compiling each size takes time.
+    max_size = None if setup.model == "sensing" and setup[1:] in SIZES else max(sizes.values())
+    options = {"max_passes": MAX_PASSES, "tolerance": 1e-5 if noise else 1e-6, **setup.options}
 
-    def trial(key: jax.Array, size: Any, noise: Any) -> Any:
+    def trial(key: jax.Array, size: Any) -> Any:
         data_key, key = jax.random.split(key)
-        problem, truth = setup.draw(data_key, capacity, noise)
-        problem = problem.reweighted((jnp.arange(capacity) < size).astype(problem.dtype))
+        problem, truth = setup.draw(data_key, size, noise, max_size=max_size)
         start = lrr.initialize(problem, setup.rank)
-        options = {"max_passes": MAX_PASSES, "tolerance": tolerance, **setup.options}
         ends = {name: METHODS[name](key, problem, start, **options).factors for name in methods}
         return {
             name: (lrr.relative_error(x, truth), lrr.mean_squared_error(x, truth))
             for name, x in ends.items()
         }
 
-    return trial
-
-
-def _errors(trial: Any, trials: int, size: int, noise: float) -> dict[str, np.ndarray]:
     with jax.enable_x64(False):  # enough for these errors, and half the memory
-        found = lrr.run_trials(trial, jax.random.key(SEED), trials, size, noise)
-    return {name: np.asarray(errors, float) for name, errors in found.items()}
+        return lrr.run_grid(trial, jax.random.key(SEED), {"size": sizes}, trials, progress=False)
 
 
-def recovery(
-    setup: Setup, ratio: float, capacity: float, methods: tuple[str, ...], trials: int
-) -> dict[str, Any]:
-    trial = _trial(setup, setup.size(capacity), methods, 1e-6)
-    errors = _errors(trial, trials, setup.size(ratio), 0.0)
+def recovery(setup: Setup, ratio: float, ratios: Ratios, trials: int) -> dict[str, Any]:
+    errors = _errors(setup, ratios, trials, PAPER, 0.0).select(size=ratio).results
     shares = {name: np.mean(relative < RECOVERED) for name, (relative, _) in errors.items()}
     return {"ratio": ratio, "size": setup.size(ratio), "recovered": shares}
 
 
-def statistical_error(setup: Setup, ratio: float, capacity: float, trials: int) -> dict[str, Any]:
-    size = setup.size(ratio)
-    trial = _trial(setup, setup.size(capacity), ("SVRG",), 1e-5)
-    relative, mean_squared = _errors(trial, trials, size, NOISE)["SVRG"]
+def statistical_error(setup: Setup, ratio: float, ratios: Ratios, trials: int) -> dict[str, Any]:
+    size, grid = setup.size(ratio), _errors(setup, ratios, trials, ("SVRG",), NOISE)
+    relative, mean_squared = np.asarray(grid.select(size=ratio).results["SVRG"], float)
     # Errors are per entry but for sensing, where each observation sees all entries.
     absolute = mean_squared * (np.prod(setup.shape) if setup.model == "sensing" else 1)
     # The inverse Fisher information of one observation; a sign tells most at X = 0.

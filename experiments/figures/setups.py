@@ -45,14 +45,14 @@ class Setup(NamedTuple):
         return round(ratio * self.unit)
 
     def draw(
-        self, key: jax.Array, size: int, noise: Any, condition_number: Any = None
+        self, key: jax.Array, size: Any, noise: Any, kappa: Any = None, max_size: int | None = None
     ) -> tuple[lrr.Problem, lrr.Factors]:
-        if self.model != "sensing" and size > math.prod(self.shape):
+        if self.model != "sensing" and (max_size or size) > math.prod(self.shape):
             return self._draw_with_replacement(key, size, noise)
         level = {"alpha": ALPHA} if self.model == "one_bit" else {"noise": noise}
         generate = getattr(lrr, f"random_{self.model}")
         return generate(
-            key, self.shape, self.rank, size, condition_number=condition_number, **level
+            key, self.shape, self.rank, size, max_size=max_size, condition_number=kappa, **level
         )
 
     def _draw_with_replacement(

@@ -1,7 +1,6 @@
 """Each method's settings in a race, chosen on problems from another seed."""
 
 import functools
-import itertools
 from typing import Any
 
 import jax
@@ -60,20 +59,18 @@ def fastest(race: Race, method: str, noise: float, kappa: float | None) -> dict[
     layouts: list[dict[str, int]] = [{}]
     if "SVRG" in method:
         layouts = [{"batch_size": -(-race.size // n), "inner_steps": m} for n, m in _BATCH_LAYOUTS]
-    grid = np.array(list(itertools.product(*(_BATCH_GRID if "SVRG" in method else _FULL_GRID))))
-    key, means = jax.random.key(TUNING_SEED), []
-    for layout in layouts:
-        trial = _passes_to_the_goal(race, method, *layout.items())
-        runs = [lrr.run_trials(trial, key, _SEARCH_PROBLEMS, *x, noise, kappa) for x in grid]
-        means.append(np.log(runs).mean(axis=1))
-    which, best = np.unravel_index(np.argmin(means), np.shape(means))
-    step, decay = grid[best].tolist()
-    return {"step": step, "decay": decay, **layouts[which]}
+    steps, decays = _BATCH_GRID if "SVRG" in method else _FULL_GRID
+    axes: Any = {"layout": layouts, "step": steps, "decay": decays}
+    axes |= {"noise": [noise], "kappa": [kappa]}
+    trial, key = _passes_to_the_goal(race, method), jax.random.key(TUNING_SEED)
+    passes = lrr.run_grid(trial, key, axes, _SEARCH_PROBLEMS, progress=False).results
+    i, j, k, *_ = np.unravel_index(np.log(passes).mean(-1).argmin(), passes.shape[:-1])
+    return {"step": float(steps[j]), "decay": float(decays[k]), **layouts[i]}
 
 
 @functools.cache
-def _passes_to_the_goal(race: Race, method: str, *layout: tuple[str, int]) -> Any:
-    def trial(key: jax.Array, step: Any, decay: Any, noise: Any, kappa: Any) -> jax.Array:
+def _passes_to_the_goal(race: Race, method: str) -> Any:
+    def trial(key: jax.Array, layout: Any, step: Any, decay: Any, noise: Any, kappa: Any) -> Any:
         data_key, key = jax.random.split(key)
         problem, truth, start = instance(race, data_key, noise, kappa)
         run = solver(race, method, dict(layout, decay=decay), _SEARCH_PASSES)
