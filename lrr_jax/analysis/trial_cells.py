@@ -32,7 +32,7 @@ class Planned(NamedTuple):
     cell: Cell
     traced: Traced | None  # None if `jit` cannot trace the trial
     digest: str
-    oversampling: float  # the observations for each unknown, or NaN
+    surplus: float  # the observations less the degrees of freedom, or NaN
 
 
 Finished = Callable[[Planned, Any], None]  # gets a cell's results, stacked, as NumPy arrays
@@ -107,8 +107,8 @@ class Experiment:
             digest = trial_digests.of_code(self._by_name.code, *cell.settings.values())
             return Planned(cell, None, digest, np.nan)
         with _naming(cell):
-            oversampling = checked_sizes(traced, self.key, self.count)
-        return Planned(cell, traced, trial_digests.of_program(traced), oversampling)
+            surplus = checked_sizes(traced, self.key, self.count)
+        return Planned(cell, traced, trial_digests.of_program(traced), surplus)
 
     def _enqueue(self, group: list[Planned], traced: Traced, queue: "_Queue") -> None:
         # Under vmap, a loop goes on until the slowest trial of the chunk ends.

@@ -19,7 +19,7 @@ from .trial_tracing import Traced, asks_for_observations
 
 
 def checked_sizes(traced: Traced, key: PRNGKeyArray, count: int) -> float:
-    """Refuses a size that has no room. Returns the first problem's observations for each unknown.
+    """Refuses a size that has no room. Returns the first problem's size less its unknowns.
 
     That is NaN if the trial calls no generator, or only inside a loop or a branch of JAX.
     """
@@ -30,7 +30,7 @@ def checked_sizes(traced: Traced, key: PRNGKeyArray, count: int) -> float:
                 raise ValueError(
                     f"a generator got size={size}, but max_size and the shape allow 1 to {room}"
                 )
-    return float(asked[0][0].mean() / asked[0][2].mean()) if asked else np.nan
+    return float(asked[0][0].mean() - asked[0][2].mean()) if asked else np.nan
 
 
 @partial(jit, static_argnums=(0, 1))

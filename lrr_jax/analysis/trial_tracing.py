@@ -82,15 +82,19 @@ def trace(trial: Callable[..., Any], key: PRNGKeyArray, args: tuple[Any, ...]) -
             attempts[chosen] = _traced(trial, key, structure, leaves, arrays | chosen)
         return attempts[chosen]
 
-    # A trace that fails is not cached, so the choice of the last call with these types is.
+    # A trace that fails is not cached, so the choices of earlier calls with these types are.
     kind = _bound(trial, structure, leaves, arrays.union(numbers)), tuple(map(type, leaves))
     earlier: list[Places] = kept(trace, kind, list) if _can_be_cached(kind[0]) else []
-    if not earlier or attempt(earlier[0]) is None:
-        chosen = _traceable(numbers, attempt)
-        if attempt(chosen) is None:
-            return None
-        earlier[:] = [chosen]
-    return attempt(earlier[0])
+    for chosen in earlier:
+        if traced := attempt(chosen):
+            return traced
+    chosen = frozenset(numbers)
+    if attempt(chosen) is None:  # a flag stays as it is, since it has only two values
+        others = [i for i in numbers if not isinstance(leaves[i], bool | np.bool_)]
+        chosen = _traceable(others, attempt)
+    if traced := attempt(chosen):
+        earlier.append(chosen)
+    return traced
 
 
 def _traceable(numbers: list[int], attempt: Callable[[Places], Traced | None]) -> Places:

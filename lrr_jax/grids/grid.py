@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ..problems.checks import check_shape
-from .axes import label_of, plain
+from .axes import place_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,10 +26,10 @@ class Grid:
     """
 
     def __init__(
-        self, axes: dict[str, list[Any]], count: int, cells: np.ndarray, oversampling: np.ndarray
+        self, axes: dict[str, list[Any]], count: int, cells: np.ndarray, surplus: np.ndarray
     ) -> None:
         self.axes, self.count = axes, count
-        self._cells, self._oversampling = cells, oversampling
+        self._cells, self._surplus = cells, surplus
 
     def __repr__(self) -> str:
         sides = [f"{len(labels)} {name}" for name, labels in self.axes.items()]
@@ -52,14 +52,12 @@ class Grid:
         for name, given in labels.items():
             if name not in self.axes:
                 raise ValueError(f"the grid has no axis {name!r}, only {list(self.axes)}")
-            if (label := label_of(plain(given))) not in self.axes[name]:
-                raise ValueError(f"the axis {name!r} has no {label!r}, only {self.axes[name]}")
-            index[name] = self.axes[name].index(label)
+            index[name] = place_of(given, name, self.axes[name])
         axes, where = (
             {k: x for k, x in self.axes.items() if k not in labels},
             (*index.values(), ...),
         )
-        return Grid(axes, self.count, self._cells[where], self._oversampling[where])
+        return Grid(axes, self.count, self._cells[where], self._surplus[where])
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each trial, and columns for the axes, `trial` and each result.
@@ -116,10 +114,10 @@ class Grid:
                 " fix the others with select"
             )
         name, values = self._values(value)
-        oversampling = self._oversampling if shape is None else self._oversampling_of(shape)
+        surplus = self._surplus if shape is None else self._surplus_of(shape)
         sides = [len(labels) for labels in shown.values()]
-        values, oversampling = values.reshape(*sides, self.count), oversampling.reshape(sides)
-        return draw_heat_map(shown, name, values, oversampling, ax, style)
+        values, surplus = values.reshape(*sides, self.count), surplus.reshape(sides)
+        return draw_heat_map(shown, name, values, surplus, ax, style)
 
     def _names(self) -> list[str]:
         return list({name: None for x in self._cells.flat for name, _ in named_leaves(x)})
@@ -149,12 +147,12 @@ class Grid:
     def _is_drawable(self, x: np.ndarray | None) -> bool:
         return x is not None and x.shape == (self.count,) and x.dtype.kind in "biuf"
 
-    def _oversampling_of(self, shape: tuple[int, int]) -> np.ndarray:
+    def _surplus_of(self, shape: tuple[int, int]) -> np.ndarray:
         if not {"size", "rank"} <= set(self.axes):
             raise ValueError(f"shape needs the axes 'size' and 'rank', not {list(self.axes)}")
         places = dict(zip(self.axes, np.indices(self._cells.shape), strict=True))
         size, rank = (np.take(self.axes[name], places[name]) for name in ("size", "rank"))
-        return size / (rank * (sum(check_shape(shape)) - rank))
+        return size - rank * (sum(check_shape(shape)) - rank)
 
 
 def named_leaves(results: Any) -> list[tuple[str, np.ndarray]]:

@@ -19,7 +19,7 @@ def draw_heat_map(
     axes: dict[str, list[Any]],
     name: str,
     values: np.ndarray,
-    oversampling: np.ndarray,
+    surplus: np.ndarray,
     ax: Axes | None,
     style: dict[str, Any],
 ) -> Axes:
@@ -42,7 +42,7 @@ def draw_heat_map(
     ax.set_yticks([])
     for axis, (title, labels) in zip((ax.xaxis, ax.yaxis), axes.items(), strict=False):
         _label(axis, title, labels)
-    _draw_curve(ax, np.atleast_2d(oversampling.T))
+    _draw_curve(ax, np.atleast_2d(surplus.T))
     return ax
 
 
@@ -68,10 +68,10 @@ def _label(axis: Axis, title: str, labels: list[Any]) -> None:
     axis.set_label_text(title, **_AS_TEXT)
 
 
-def _draw_curve(ax: Axes, oversampling: np.ndarray) -> None:
-    """Through the points between neighbouring cells at which the oversampling is 1."""
-    across = [(x, y) for y, row in enumerate(oversampling) for x in _crossings(row)]
-    upwards = [(x, y) for x, column in enumerate(oversampling.T) for y in _crossings(column)]
+def _draw_curve(ax: Axes, surplus: np.ndarray) -> None:
+    """Through the points between neighbouring cells at which the surplus of observations is 0."""
+    across = [(x, y) for y, row in enumerate(surplus) for x in _crossings(row)]
+    upwards = [(x, y) for x, column in enumerate(surplus.T) for y in _crossings(column)]
     points = across if len(across) >= len(upwards) else upwards
     if not points:
         return
@@ -82,7 +82,7 @@ def _draw_curve(ax: Axes, oversampling: np.ndarray) -> None:
 
 
 def _crossings(line: np.ndarray) -> list[float]:
-    """The first place where it is 1, by linear interpolation; or none."""
-    before, after = line[:-1] - 1, line[1:] - 1
+    """The first place where it is 0, by linear interpolation; or none."""
+    before, after = line[:-1], line[1:]
     places = np.flatnonzero((before * after <= 0) & (before != after))[:1]
     return [i + before[i] / (before[i] - after[i]) for i in places]

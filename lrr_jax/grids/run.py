@@ -62,10 +62,10 @@ def run_grid(
     experiment, cells = Experiment(trial, key, count, chunk_size), cells_of(checked)
     labels = {name: axis.labels for name, axis in checked.items()}
     shape = tuple(map(len, labels.values()))
-    results, oversampling = np.empty(shape, object), np.full(shape, np.nan)
+    results, surplus = np.empty(shape, object), np.full(shape, np.nan)
 
     def keep(planned: Planned, found: Any) -> None:
-        results[planned.cell.place], oversampling[planned.cell.place] = found, planned.oversampling
+        results[planned.cell.place], surplus[planned.cell.place] = found, planned.surplus
 
     log = None
     if path is not None:
@@ -86,7 +86,7 @@ def run_grid(
             bar.update()
 
         experiment.run(missing, finished)
-    return Grid(labels, count, results, oversampling)
+    return Grid(labels, count, results, surplus)
 
 
 def _check_trial(trial: Any, names: list[str]) -> None:

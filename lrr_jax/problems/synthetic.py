@@ -304,7 +304,7 @@ def _redrawn_cells(
         cols = jnp.where(repeated, jax.random.randint(col_key, (size,), 0, d2, jnp.int32), cols)
         rows, cols = jax.lax.sort((rows, cols), num_keys=2)
         like_the_last = (jnp.diff(rows) == 0) & (jnp.diff(cols) == 0)
-        return _Cells(key, rows, cols, jnp.insert(like_the_last, 0, False) & is_used)
+        return _Cells(key, rows, cols, jnp.pad(like_the_last, (1, 0)) & is_used)
 
     # Padding stays at the last cell, and so behind the others when they are sorted.
     rows, cols = (jnp.full(size, d - 1, jnp.int32) for d in shape)

@@ -54,7 +54,7 @@ def test_a_grid_equals_its_loops_and_compiles_once_a_rank(compiled, capsys):
     assert_allclose(grid.results, EXPECTED, rtol=1e-6)
     assert (grid.axes, compiled) == (AXES, [COUNT, COUNT])
     assert "6/6" in capsys.readouterr().err
-    assert_allclose(grid.select(rank=2).select(scale=2.5).results, 5 * DRAWS, rtol=1e-6)
+    assert_allclose(grid.select(rank=2).select(scale=2.5 + 1e-9).results, 5 * DRAWS, rtol=1e-6)
     assert_allclose(run(chunk_size=2).results, EXPECTED, rtol=1e-6)
 
 
@@ -212,7 +212,10 @@ def test_an_error_ends_the_run_and_keeps_the_finished_cells(tmp_path):
         ({"key": jax.random.key(1)}, r"the key \[0, 0\]"),
         ({"count": 4}, "the count 5"),
         ({"axes": AXES | {"rank": [2, 1]}}, "the axes"),
-        ({"trial": lambda key, scale, rank: summed(key, scale, 1)}, "its trial computed something else"),
+        (
+            {"trial": lambda key, scale, rank: summed(key, scale, 1)},
+            "its trial computed something else",
+        ),
     ],
 )
 def test_a_file_from_another_grid_is_refused_and_left_alone(change, message, tmp_path):
