@@ -20,7 +20,7 @@ def _errors(
     setup: Setup, ratios: Ratios, trials: int, methods: tuple[str, ...], noise: float
 ) -> lrr.Grid:
     sizes = {ratio: setup.size(ratio) for ratio in ratios}
-    # Unused sensing matrices would take more memory than compiling each size takes time.
+    # Room for the most sensing matrices would cost more than a program for each size.
     max_size = None if setup.model == "sensing" and setup[1:] in SIZES else max(sizes.values())
     options = {"max_passes": MAX_PASSES, "tolerance": 1e-5 if noise else 1e-6, **setup.options}
 
