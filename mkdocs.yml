@@ -73,6 +73,7 @@ nav:
       - operators.md
       - outliers.md
       - methods.md
+      - grids.md
       - distributed.md
   - Methods:
       - algorithm.md

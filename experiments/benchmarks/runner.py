@@ -60,7 +60,7 @@ def table(record: dict[str, Any]) -> str:
                 else f"{run[call] / ours[call]:.0f}"
                 for call in ("first", "warm")
             )
-            times = (f"{run[call]:.3g} s" for call in ("first", "warm"))
+            times = (f"{float(f'{run[call]:.3g}'):,g} s" for call in ("first", "warm"))
             cells = (f"{run['accuracy']:.3g}", *times, f"{run['peak']:.2f} GB")
             rows.append([title, name, *cells, "" if title else ratios])
     header = ["work", "by", "reached", "first call", "warm", "peak memory", "times ours"]
