@@ -1,15 +1,13 @@
 """The paper's n and m. If the number of observations is traced, they are looked up in a table."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Int
-
-from ..method import static
 
 
 class Layout(NamedTuple):
@@ -28,8 +26,8 @@ class LayoutTable:
     """The layouts that a padded problem may have. The last has room for any of them."""
 
     index: Int[Array, ""]  # that of the observations in use
-    layouts: tuple[Layout, ...] = static()
-    batch_size: int = static()  # the largest
+    layouts: tuple[Layout, ...] = field(metadata={"static": True})
+    batch_size: int = field(metadata={"static": True})  # the largest
 
     def look_up(self, number: Callable[[Layout], float], dtype: DTypeLike) -> Array:
         return jnp.array([number(x) for x in self.layouts], dtype)[self.index]
