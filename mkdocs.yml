@@ -74,6 +74,7 @@ nav:
       - operators.md
       - outliers.md
       - methods.md
+      - grids.md
       - distributed.md
   - Methods:
       - algorithm.md
