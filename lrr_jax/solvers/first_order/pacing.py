@@ -15,7 +15,6 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
-from ...kernels.compiling import static
 from ...problems.factors import Factors, inner
 from .batches import Draw
 from .objective import Point
