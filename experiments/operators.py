@@ -21,7 +21,8 @@ from .solvers import run_parts, timed
 
 PAGE, SIDE = "ready-operators.md", 256
 MOST_STEPS, DIVERGED = 300, 2
-TONES = 17, 21, 25, 27, 29
+BUDGET = 10_000  # passes, after which a trial counts as failed
+TONES = 17, 25, 29, 31, 33
 published = partial(records.published, PAGE)
 
 
@@ -33,15 +34,24 @@ def image_error(found: Any, image: np.ndarray) -> float:
     return applications.aligned_error(np.asarray(found).reshape(-1, 1), image.reshape(-1, 1))
 
 
-def retrieved(count: int, seed: int, **options: Any) -> Trial:
+def retrieved(count: int, seed: int) -> Trial:
     image = signals.complex_noise(seed, SIDE, SIDE)
     problem = lrr.operators.coded_diffraction(*signals.diffraction(seed, image, count))
-    result, seconds = timed(lrr.solve, seed, problem, 1, **options)
+    result, seconds = timed(lrr.solve, seed, problem, 1, max_passes=BUDGET)
     return image_error(result.factors.u, image), float(result.passes), seconds
 
 
+def counted(name: str, trials: dict[str, Callable[[int], Trial]]) -> dict[str, Any]:
+    rows = []
+    for title, trial in trials.items():
+        errors, passes, _ = np.transpose([trial(seed) for seed in tqdm(SEEDS, title)])
+        wins = f"{(errors < RECOVERED).sum()} of {len(errors)}"
+        rows.append([title, wins, f"{np.median(passes):,.0f}"])
+    return published(name, ["problem", "under 1e-5", "median passes"], rows)
+
+
 def masks() -> dict[str, Any]:
-    return tabulated(PAGE, "masks", {"3 masks": map(partial(retrieved, 3), SEEDS)})
+    return counted("masks", {"3 masks": partial(retrieved, 3)})
 
 
 def flowed(seed: int, sweeps: int, step_size: float) -> Trial:
@@ -73,15 +83,12 @@ def flow() -> dict[str, Any]:
 def completed(length: int, count: int, samples: int, seed: int, **options: Any) -> Trial:
     signal, indices = signals.tones(seed, length, count, samples)
     problem = lrr.operators.hankel(indices, signal[indices], length, **options)
-    result, seconds = timed(lrr.solve, seed, problem, count)
+    result, seconds = timed(lrr.solve, seed, problem, count, max_passes=BUDGET)
     return relative(lrr.operators.signal(result.factors), signal), float(result.passes), seconds
 
 
 def tones() -> dict[str, Any]:
-    cases: dict[str, Iterable[Trial]] = {
-        f"{count} tones": map(partial(completed, 127, count, 70), SEEDS) for count in TONES
-    }
-    return tabulated(PAGE, "tones", cases)
+    return counted("tones", {f"{x} tones": partial(completed, 127, x, 70) for x in TONES})
 
 
 def infidelity(qubits: int, share: float, shots: int, seed: int) -> Trial:
@@ -94,18 +101,19 @@ def infidelity(qubits: int, share: float, shots: int, seed: int) -> Trial:
 
 
 def with_peak(trial: Callable[[int], Trial]) -> tuple[float, float, float]:
-    """The worst error of three seeds, the time without compilation, and megabytes at the peak."""
+    """The worse error of two seeds, the second one's time, and megabytes at the peak."""
     jax.config.update("jax_enable_x64", True)
-    errors, _, seconds = np.transpose([trial(seed) for seed in range(3)])
+    errors, _, seconds = np.transpose([trial(seed) for seed in range(2)])
     return (
         errors.max(),
-        seconds[1:].mean(),
+        seconds[1],
         resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3,
     )
 
 
 def sizes() -> dict[str, Any]:
     trials = {
+        "`coded_diffraction`: 256 x 256, 3 masks": partial(retrieved, 3),
         "`hankel`: length 65,535, 5 tones, 2,000 samples, `max_rank=5`": partial(
             completed, 65_535, 5, 2000, max_rank=5
         ),
@@ -114,7 +122,7 @@ def sizes() -> dict[str, Any]:
     }
     found = {title: in_new_process(with_peak, trial) for title, trial in tqdm(trials.items())}
     rows = [[x, f"{e:.1e}", f"{t:.1f} s", f"{peak:,.0f} MB"] for x, (e, t, peak) in found.items()]
-    return published("sizes", ["problem", "worst error", "time", "peak memory"], rows)
+    return published("sizes", ["problem", "error", "time", "peak memory"], rows)
 
 
 def brain() -> dict[str, Any]:
@@ -144,8 +152,8 @@ def brain() -> dict[str, Any]:
 
 
 def light_ridge(problem: lrr.Problem) -> float:
-    """A thousandth of the ridge at which the solution would be zero."""
-    return 1e-3 * float(lrr.gradient_norm(problem, problem.zero_factors(1)))
+    """A small share of the ridge at which the solution would be zero."""
+    return 0.003 * float(lrr.gradient_norm(problem, problem.zero_factors(1)))
 
 
 def main() -> None:

@@ -6,6 +6,7 @@ the dispersion. Each form takes one solve by conjugate gradients, and H is never
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,7 +19,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..problems.arithmetic import conj, ratio, square
 from ..problems.checks import described, numeric, positive_integer, private_copies
-from ..problems.factors import Factors, Spectrum, inner, norm, present, spectrum
+from ..problems.factors import Factors, Spectrum, inner, norm, present, spectrum, transformed
 from ..problems.losses import as_pytree
 from ..problems.observations import checked_indices
 from ..problems.problem import Problem, conform
@@ -81,6 +82,9 @@ def standard_errors(
     if not isinstance(converged, jax.core.Tracer) and not converged:
         ending = status_names(result.status)
         warnings.warn(f"the run ended {ending}, so its standard errors are infinite", stacklevel=2)
+    if white := problem.operator.whitening(problem.weights):
+        problem, form = replace(problem, operator=white.operator), white.carried(form)
+        factors = transformed(white.into, factors)
     return _standard_errors(draws, problem, factors, result.outliers, form, converged & valid)
 
 

@@ -151,6 +151,12 @@ def mixed(factor: Inexact[Array, "d rank"], mixing: Inexact[Array, "rank rank"])
     return reduce(jnp.add, (factor[:, k, None] * mixing[None, k] for k in range(len(mixing))))
 
 
+@full_precision
+def transformed(matrices: Factors, factors: Factors) -> Factors:
+    """(P U, Q V), for the pair of `matrices` (P, Q)."""
+    return Factors(matrices.u @ factors.u, matrices.v @ factors.v)
+
+
 def inner(x: Factors, y: Factors) -> Float[Array, ""]:
     """Re <x, y>, as of the stacked Z = [U; V]."""
     return real(jnp.sum(conj(x.u) * y.u) + jnp.sum(conj(x.v) * y.v))

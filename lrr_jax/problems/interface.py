@@ -7,12 +7,13 @@ from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Inexact
 
 from .. import kernels
 from .arithmetic import as_real, conj, dagger, ratio
 from .counting import Census, Support, generic_factors, has_enough
-from .factors import THIN, Factors
+from .factors import THIN, Factors, transformed
 
 Pick = Callable[[Array], Array]  # takes some observations from an array with a row for each
 Reduce = Callable[[Array], Array]  # over the devices that share the observations
@@ -53,6 +54,22 @@ class Basis(NamedTuple):
     row_blocks: Callable[[Array, Factors], Factors]  # the operator's, for these coordinates
     into: Operation = lambda x: x
     back: Operation = lambda x: x
+
+
+class Whitening(NamedTuple):
+    """An operator in other coordinates, and the matrices that take each factor there and back."""
+
+    operator: "Operator"
+    into: Factors
+    back: Factors
+
+    def carried(self, function: Callable[[Factors], Any]) -> Partial:
+        """A function of the caller's factors, as one of those in these coordinates."""
+        return Partial(_after_transform, function, self.back)
+
+
+def _after_transform(function: Callable[[Factors], Any], matrices: Factors, x: Factors) -> Any:
+    return function(transformed(matrices, x))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -131,6 +148,10 @@ class Operator:
     def basis(self) -> Basis:
         """That in which those blocks precondition best."""
         return Basis(self.row_blocks)
+
+    def whitening(self, weights: Array) -> Whitening | None:
+        """For an operator that may see some directions of X far better than others."""
+        return None
 
     def support(self, seen: Bool[Array, "n ..."], census: Census) -> Support:
         """Whether the observations that are `seen` are enough, by counting.

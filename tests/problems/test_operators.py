@@ -183,7 +183,7 @@ def test_an_operator_equals_its_dense_form(name):
     assert 1 / 8 < problem.operator.gain < 8  # or a given step would not suit the regulariser
 
 
-@pytest.mark.parametrize("name", ["fourier", "coils", "complex inductive"])
+@pytest.mark.parametrize("name", ["fourier", "coils"])
 def test_the_blocks_in_the_operators_basis_are_exact(name):
     (problem, matrices, values), rng = case(name), np.random.default_rng(1)
     factors, gains = (

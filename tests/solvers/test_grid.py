@@ -131,3 +131,15 @@ def test_complex64_stays_so_beside_float64():
         assert result.exact
         assert lrr.relative_error(result.factors, truth) < 1e-4
         assert lrr.distance(result.factors, truth) < 1e-3
+
+
+def test_the_units_and_correlations_of_features_do_not_matter():
+    """In the shapes of the grid's problem, whose programs it shares."""
+    problem, truth, _ = posed("inductive")
+    rng, cells = np.random.default_rng(1), problem.operator.cells
+    p, q = ((np.eye(d) + 3 * rng.random((d, d))) * np.logspace(-2, 2, d) for d in SHAPE)
+    a, b = problem.operator.features
+    raw = lrr.operators.inductive(cells.rows, cells.cols, problem.values, a @ p, b @ q)
+    result = lrr.solve(KEY, raw, RANK)
+    assert result.exact
+    assert np.linalg.norm(p @ result.factors.matrix() @ q.T - truth) < 1e-7

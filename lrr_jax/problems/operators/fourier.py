@@ -46,7 +46,7 @@ class Fourier(TransformedEntries):
 
     def _frequency_blocks(self, gains: Array, factors: Factors) -> Factors:
         """A coil spreads each frequency over its neighbours, by the power of its own spectrum."""
-        blocks = self.cell_blocks(gains, factors)
+        blocks = self.cells.row_blocks(gains, self.transform(factors))
         if len(self.coils) == 1:
             return blocks._replace(u=blocks.u * square(self.coils).mean())
         spread = conj(self._fft(square(self._fft(self.coils))))

@@ -1,19 +1,23 @@
 """Inductive completion (Jain and Dhillon, 2013): entries of A X B', for known features A and B."""
 
+import dataclasses
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
+from jaxtyping import Array
 
 from ...kernels import lapack
-from ...kernels.compiling import effort_for, jit_with, largest_size
+from ...kernels.compiling import Effort, effort_for, jit_with, largest_size
 from ..arithmetic import dagger, square
-from ..checks import check_shape, numeric, private_copies, require
-from ..factors import Factors, gram
-from ..interface import Basis
+from ..checks import numeric, private_copies, require
+from ..factors import Factors, gram, transformed
+from ..interface import Whitening
 from ..losses import Loss
 from ..models import completion
 from ..observations import finite_in, working_dtype
@@ -22,32 +26,25 @@ from .entries import Sampling
 from .posing import posed
 from .transformed import TransformedEntries
 
+_DEPENDENT = (
+    30  # epsilons of the largest eigenvalue, below which features are taken to be collinear
+)
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Inductive(TransformedEntries):
-    """Each pair of `Factors` here has one matrix for the rows, and one for the columns."""
+    """The transformed matrix is the whole one, with a row for each row of A."""
 
-    features: Factors
-    axes: Factors  # their principal axes, as columns
-    energies: Factors  # the squares of the features along those
+    features: Factors  # A and B
 
     volume = 1.0
 
     def transform(self, factors: Factors) -> Factors:
-        return _products(self.features, factors)
+        return transformed(self.features, factors)
 
-    def basis(self) -> Basis:
-        """The principal axes, so that neither the features' units nor their correlations matter."""
-        return Basis(
-            lambda *at: _products(Factors(*(x.T for x in self.energies)), self.cell_blocks(*at)),
-            into=lambda x: _products(Factors(*map(dagger, self.axes)), x),
-            back=lambda x: _products(self.axes, x),
-        )
-
-
-def _products(matrices: Factors, factors: Factors) -> Factors:
-    return Factors(matrices.u @ factors.u, matrices.v @ factors.v)
+    def whitening(self, weights: Array) -> Whitening:
+        return _whitening(self, weights)
 
 
 def inductive(
@@ -74,35 +71,57 @@ def inductive(
     >>> inductive([0, 1, 4], [0, 5, 2], [1.0, 2.0, 3.0], np.ones((5, 3)), np.ones((6, 2)))
     Problem(Inductive, shape=(3, 2), size=3, dtype=float32)
     """
-    names, given = ("row_features", "col_features"), private_copies(row_features, col_features)
-    a, b = (numeric(name, x, 2, or_complex=True) for name, x in zip(names, given, strict=True))
+    y = numeric("values", values, 1, or_complex=True)
+    given = zip(
+        ("row_features", "col_features"), private_copies(row_features, col_features), strict=True
+    )
+    named = {name: numeric(name, x, 2, or_complex=True) for name, x in given}
+    dtype = working_dtype(y, *named.values())
+    (a, a_finite), (b, b_finite) = (finite_in(dtype, *pair, None) for pair in named.items())
     if not a.size or not b.size:
         raise ValueError(f"the features must not be empty, but have shapes {a.shape} and {b.shape}")
-    y = numeric("values", values, 1, or_complex=True)
-    dtype = working_dtype(y, a, b)
     entries = completion(rows, cols, y.astype(dtype), (len(a), len(b)), loss=loss, weights=weights)
-    (a, a_finite), (b, b_finite) = (
-        finite_in(dtype, *x, None) for x in zip(names, (a, b), strict=True)
-    )
-    axes, energies, gains = _summaries(*lax.stop_gradient((entries, Factors(a, b))))
-    in_range = (gains.u.mean() > 0) & (gains.u.mean() < np.inf)
-    valid = a_finite & b_finite & entries.valid
-    valid &= require(
-        in_range, f"the features are zero, or their squares are out of the range of {dtype}"
-    )
     assert isinstance(entries.operator, Sampling)
-    shape = check_shape((a.shape[1], b.shape[1]))
-    operator = Inductive(
-        entries.operator, Factors(a, b), axes, energies, shape=shape, row_gains=gains
-    )
+    operator = Inductive(entries.operator, Factors(a, b), shape=(a.shape[1], b.shape[1]))
+    operator = _with_gains(operator, entries.weights)
+    message = f"the features are zero, or their squares are out of the range of {dtype}"
+    valid = require((operator.gain > 0) & (operator.gain < np.inf), message)
+    valid &= a_finite & b_finite & entries.valid
     return posed(operator, entries.values, dtype, loss=loss, weights=entries.weights, valid=valid)
 
 
-@partial(jit_with, lambda *args: effort_for(largest_size(args)))
-def _summaries(entries: Problem, features: Factors) -> tuple[Factors, Factors, Factors]:
-    """The features' principal axes, their squares along those, and the gains."""
-    axes = Factors(*(lapack.eigh(gram(x))[1] for x in features))
-    counts = entries.line_sums((entries.weights > 0).astype(entries.real_dtype))
-    on_rows, on_cols = (square(x).T @ n / n.sum() for x, n in zip(features, counts, strict=True))
-    gains = Factors(on_rows * on_cols.mean(), on_cols * on_rows.mean())
-    return axes, Factors(*map(square, _products(features, axes))), gains
+def _effort(*args: Any) -> Effort:
+    return effort_for(largest_size(args))
+
+
+def _as_observed(operator: Inductive, weights: Array) -> Factors:
+    """The features, each row times the root of its share of the observations."""
+    seen = (weights > 0).astype(weights.dtype)
+    ones = Factors(*(jnp.ones((len(x), 1), weights.dtype) for x in operator.features))
+    shares = operator.cells.row_grams(seen / seen.sum(), ones)
+    return lax.stop_gradient(jax.tree.map(lambda x, p: x * jnp.sqrt(p), operator.features, shares))
+
+
+@partial(jit_with, _effort)
+def _with_gains(operator: Inductive, weights: Array) -> Inductive:
+    rows, cols = (square(x).sum(0)[:, None] for x in _as_observed(operator, weights))
+    return dataclasses.replace(operator, row_gains=Factors(rows * cols.mean(), cols * rows.mean()))
+
+
+@partial(jit_with, _effort)
+def _whitening(operator: Inductive, weights: Array) -> Whitening:
+    """By the symmetric root of the features' correlations, so that each keeps its place."""
+
+    def roots(features: Array) -> tuple[Array, Array]:
+        norms = jnp.sqrt(square(features).sum(0, keepdims=True))
+        norms = jnp.where(norms > 0, norms, 1)
+        values, axes = lapack.eigh(gram(features / norms))
+        is_seen = values > _DEPENDENT * jnp.finfo(values.dtype).eps * values[-1]
+        root = jnp.sqrt(jnp.where(is_seen, values, 1))[None]
+        return (axes * root) @ dagger(axes) * norms, (axes / root) @ dagger(axes) / norms.T
+
+    into, back = (
+        Factors(*x) for x in zip(*map(roots, _as_observed(operator, weights)), strict=True)
+    )
+    white = dataclasses.replace(operator, features=transformed(operator.features, back))
+    return Whitening(_with_gains(white, weights), into, back)

@@ -32,10 +32,6 @@ class TransformedEntries(Operator):
         times = self.cells.gauss_newton(self.transform(factors), gains)
         return lambda move: self._around(times, move)
 
-    def cell_blocks(self, gains: Array, factors: Factors) -> Factors:
-        """The exact blocks of the rows of P U and Q V."""
-        return self.cells.row_blocks(gains, self.transform(factors))
-
     def _around(self, operation: Operation, x: Factors) -> Factors:
         """`operation` between the transform and its adjoint."""
         inner = jax.tree.map(conj, operation(self.transform(x)))

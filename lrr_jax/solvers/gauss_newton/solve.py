@@ -35,12 +35,14 @@ from .method import checked_rank
 from .outliers import find_outliers
 from .rank import choose_rank
 from .restarts import Search
+from .whitening import whitened
 
 _MAX_PASSES = 400_000
 _MAX_ATTEMPTS = 16
 _ITERATIONS, _ITERATIONS_A_RANK = 200, 20
 
 
+@whitened
 def solve(
     key: PRNGKeyArray,
     problem: Problem,
@@ -121,6 +123,7 @@ def solve(
     return result._replace(status=jnp.where(is_cut_short, int(Status.OUT_OF_BUDGET), result.status))
 
 
+@whitened
 def gauss_newton(
     key: PRNGKeyArray,
     problem: Problem,
