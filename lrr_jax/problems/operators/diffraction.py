@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +30,8 @@ class CodedDiffraction(Operator):
 
     def measure(self, factors: Factors) -> Array:
         left, right = map(self._waves, factors)
-        return (left.real * right.real + left.imag * right.imag).sum(0) / self.shape[0]
+        # Term by term, which XLA fuses with the products.
+        return reduce(jnp.add, list((left * right.conj()).real)) / self.shape[0]
 
     def _waves(self, factor: Array) -> Inexact[Array, "rank L ..."]:
         images = factor.T.reshape(-1, 1, *self.masks.shape[1:]).astype(self.masks.dtype)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,6 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array
 
-from ...kernels.compiling import static
 from ..arithmetic import dagger
 from ..checks import numeric, private_copies
 from ..factors import Factors
@@ -28,7 +27,7 @@ from .user import Measurements
 class Linear(Measurements):
     """Observation n is `function(X).ravel()[design[n]]`."""
 
-    outputs: tuple[int, ...] = static()  # the shape that the function must return
+    outputs: tuple[int, ...] = field(metadata={"static": True})  # the shape of those
 
     argument = "function"
     complex_hint = ""

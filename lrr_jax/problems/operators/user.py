@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...kernels.compiling import static
 from ..arithmetic import complex_dtype, real
 from ..factors import Factors
 from ..interface import (
@@ -42,10 +41,10 @@ class Measurements(Operator):
 
     function: Callable[..., Array]
     design: Any = field(metadata=PER_OBSERVATION)
-    psd: bool = static()
+    psd: bool = field(metadata={"static": True})
     dtype: np.dtype = field(metadata={"static": True})  # of X
     # For a Hermitian form, which is real although complex arithmetic computes it.
-    takes_real_part: bool = static(default=False, kw_only=True)
+    takes_real_part: bool = field(default=False, kw_only=True, metadata={"static": True})
 
     @property
     def volume(self) -> float:
