@@ -7,6 +7,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.interpreters.ad import JVPTracer
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
@@ -16,7 +17,7 @@ from ..problems.checks import described, owned, positive_integer
 from ..problems.losses import as_pytree
 from ..problems.problem import Problem
 from ..problems.working_values import residual_of
-from .branching import either, in_any_trial, recomputed
+from .branching import branch, either, in_any_trial, recomputed
 from .derivatives import differentiated
 from .diagnosis import Findings, Misfit, examine, misfit_of, noise_of
 from .method import Method, S, State
@@ -116,15 +117,21 @@ def run_with(
     A run of a fixed length has the derivative of its steps, and any other that of its solution.
     """
     operands = method, start, stopping, metric
-    if stopping.early is not None and is_tracing():
-        end = loop(*lax.stop_gradient(operands))
-        result = lax.stop_gradient(result_of(lax.stop_gradient(method), start, end))
-        # Where the caller's own steps were cut short, forward mode can still follow them.
-        is_known = not isinstance(end.status, jax.core.Tracer)
-        if method.adaptive or not is_known or end.status == int(Status.CONVERGED):
-            return differentiated(method, start, lax.stop_gradient(end.state), result, metric)
-    end = loop(*operands)
-    return end.state, result_of(method, start, end)
+
+    def unrolled() -> tuple[S, Result]:
+        end = loop(*operands)
+        return end.state, result_of(method, start, end)
+
+    if stopping.early is None or not is_tracing():
+        return unrolled()
+    end = loop(*lax.stop_gradient(operands))
+    result = lax.stop_gradient(result_of(lax.stop_gradient(method), start, end))
+    implicit = partial(differentiated, method, start, lax.stop_gradient(end.state), result, metric)
+    # Where the caller's own steps were cut short, forward mode can still follow them.
+    is_forward = any(isinstance(x, JVPTracer) for x in jax.tree.leaves(operands))
+    if method.adaptive or (isinstance(end.status, jax.core.Tracer) and not is_forward):
+        return implicit()
+    return branch(end.status == int(Status.CONVERGED), implicit, unrolled)
 
 
 def check_state(problem: Problem, state: Any) -> None:

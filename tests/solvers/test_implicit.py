@@ -147,7 +147,8 @@ def test_forward_mode_still_follows_given_steps_that_were_cut_short():
         return seen(lrr.gradient_descent(completion(0.0), TRUTH, step_size=eta, max_passes=5))
 
     expected = (value(0.01 + 1e-6) - value(0.01 - 1e-6)) / 2e-6
-    assert_allclose(jax.jacfwd(value)(0.01), expected, rtol=1e-5)
+    for derivative in jax.jacfwd(value), jax.jit(jax.jacfwd(value)):
+        assert_allclose(derivative(0.01), expected, rtol=1e-5)
     with pytest.warns(RuntimeWarning, match="tolerance=0"):
         assert np.isnan(jax.jit(jax.grad(value))(0.01))
 
