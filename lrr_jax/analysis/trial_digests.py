@@ -10,7 +10,8 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from enum import Enum
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
+from pathlib import Path
 from types import CodeType, FunctionType
 from typing import Any
 
@@ -38,6 +39,13 @@ def of_code(*objects: Any) -> str:
     """Without a trace: of functions' code, the values that it names, and helpers in its module."""
     seen: set[int] = set()
     return _digest([part for x in objects for part in _code_of(x, seen)])
+
+
+@cache
+def of_libraries() -> str:
+    """Of this library's source and JAX's version. Programs can be compared only where it agrees."""
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return _digest([jax.__version__, *(x.read_text(encoding="utf-8") for x in sources)])
 
 
 def without_addresses(text: str) -> str:

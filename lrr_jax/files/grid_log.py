@@ -21,6 +21,7 @@ _DAMAGE = (ValueError, LookupError, TypeError, AttributeError, OverflowError, Re
 
 class SavedCell(NamedTuple):
     digest: str  # of the trial at these settings
+    libraries: str  # the digest of those that traced it
     arrays: list[np.ndarray]
 
 
@@ -39,10 +40,12 @@ class GridLog:
         elif not self._path.parent.is_dir():
             raise FileNotFoundError(f"cannot write {path}: there is no folder {self._path.parent}")
 
-    def append(self, place: tuple[int, ...], digest: str, arrays: list[tuple[str, Any]]) -> None:
+    def append(
+        self, place: tuple[int, ...], digest: str, libraries: str, arrays: list[tuple[str, Any]]
+    ) -> None:
         """The first cell comes with the header, so a trial that fails at once leaves no file."""
         results = [{"name": name, **_encoded(x)} for name, x in arrays]
-        line = _line({"cell": place, "trial": digest, "results": results})
+        line = _line({"cell": place, "trial": digest, "libraries": libraries, "results": results})
         if not self._path.exists() or not self._path.stat().st_size:
             with atomic_write(self._path) as file:
                 file.write(_line(self._header) + line)
@@ -93,7 +96,7 @@ class GridLog:
         arrays = list(map(_decoded, record["results"]))
         if any(len(x) != self._header["count"] for x in arrays):
             raise ValueError("it has another number of trials")
-        return {tuple(record["cell"]): SavedCell(record["trial"], arrays)}
+        return {tuple(record["cell"]): SavedCell(record["trial"], record["libraries"], arrays)}
 
 
 def _header(record: dict[str, Any]) -> dict[str, Any]:

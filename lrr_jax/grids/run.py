@@ -1,7 +1,8 @@
-"""Trials at every combination of some settings."""
+"""Runs trials at every combination of some settings."""
 
 import inspect
 import os
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ..analysis.trial_cells import Cell, Experiment, Planned
-from ..analysis.trial_digests import on_host
+from ..analysis.trial_digests import of_libraries, on_host
 from ..data.progress import progress_bar
 from ..files.grid_log import GridLog
 from ..kernels.fork import refuse_if_forked
@@ -81,7 +82,7 @@ def run_grid(
                 raise ValueError(f"the trial returned no numbers at {planned.cell.title}")
             keep(planned, found)
             if log is not None:
-                log.append(planned.cell.place, planned.digest, leaves)
+                log.append(planned.cell.place, planned.digest, of_libraries(), leaves)
             bar.set_postfix_str(planned.cell.title, refresh=False)
             bar.update()
 
@@ -107,13 +108,20 @@ def _restore(
     log: GridLog, experiment: Experiment, cells: list[Cell], keep: Callable[[Planned, Any], None]
 ) -> None:
     """The saved cells, each of which must be from the trial as it is now."""
+    if any(x.libraries != of_libraries() for x in log.cells.values()):
+        warnings.warn(
+            "some saved cells are from another version of lrr-jax or JAX, so it cannot be checked"
+            " that they are from this trial. They are kept; give another path to compute them anew",
+            stacklevel=3,
+        )
     for group in experiment.groups([x for x in cells if x.place in log.cells]):
         structure = experiment.structure(group[0])
         for planned in group:
             saved = log.cells[planned.cell.place]
-            if saved.digest != planned.digest or len(saved.arrays) != structure.num_leaves:
+            is_other = saved.libraries == of_libraries() and saved.digest != planned.digest
+            if is_other or len(saved.arrays) != structure.num_leaves:
                 raise log.refusal(
                     f"at {planned.cell.title} its trial computed something else. The trial, what "
-                    "it refers to, the precision or the version of JAX or lrr-jax has changed"
+                    "it refers to or the precision has changed"
                 )
             keep(planned, jax.tree.unflatten(structure, saved.arrays))

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import threading
@@ -235,6 +236,14 @@ def test_a_changed_array_that_the_trial_refers_to_makes_another_grid(tmp_path):
     weights = np.where(np.arange(2000) == 1000, 2, weights)
     with pytest.raises(ValueError, match="another grid"):
         run(trial, {"x": [1.0]}, path=tmp_path / "a")
+
+
+def test_a_file_of_format_1_from_other_versions_resumes(tmp_path):
+    """It holds three of the six cells."""
+    path = shutil.copy(Path(__file__).parents[1] / "fixtures" / "grid-v1.jsonl", tmp_path)
+    with pytest.warns(UserWarning, match="another version"):
+        results = run(lambda key, scale, rank: -summed(key, scale, rank), path=path).results
+    assert_allclose(results, EXPECTED * np.array([1, -1])[None, :, None], rtol=1e-6)
 
 
 def test_other_files_are_refused(tmp_path):

@@ -1,4 +1,4 @@
-"""Pickles made by version 0.1.0 from synthetic data, with the answers that they gave there."""
+"""Pickles made by earlier versions from synthetic data, with the answers that they gave there."""
 
 import pickle
 from pathlib import Path
@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 import lrr_jax as lrr
 
 
-def unpickled(name):
-    path = Path(__file__).parents[1] / "fixtures" / f"{name}-0.1.0.pickle"
+def unpickled(name, version="0.1.0"):
+    path = Path(__file__).parents[1] / "fixtures" / f"{name}-{version}.pickle"
     return pickle.loads(path.read_bytes())
 
 
@@ -58,3 +58,10 @@ def test_a_posterior_becomes_a_present_one():
     assert (posterior.status, posterior.sweeps) == (saved["status"], saved["sweeps"])
     assert_allclose(posterior.factors.matrix(), saved["matrix"], atol=1e-5)
     np.testing.assert_array_equal(posterior.noise, saved["noise"])
+
+
+def test_problems_of_version_0_2_have_the_same_loss_and_gain():
+    saved = unpickled("problems", "0.2.0")
+    factors = saved["u"], saved["u"]
+    assert_allclose([lrr.loss(x, factors) for x in saved["problems"]], saved["losses"], rtol=1e-5)
+    assert_allclose([x.operator.gain for x in saved["problems"]], saved["gains"], rtol=1e-5)

@@ -19,8 +19,7 @@ from ..checks import numeric, private_copies, require
 from ..factors import Factors, gram, transformed
 from ..interface import Whitening
 from ..losses import Loss
-from ..models import completion
-from ..observations import finite_in, working_dtype
+from ..observations import check_lengths, checked_indices, checked_weights, finite_in, working_dtype
 from ..problem import Problem
 from .entries import Sampling
 from .posing import posed
@@ -71,6 +70,7 @@ def inductive(
     >>> inductive([0, 1, 4], [0, 5, 2], [1.0, 2.0, 3.0], np.ones((5, 3)), np.ones((6, 2)))
     Problem(Inductive, shape=(3, 2), size=3, dtype=float32)
     """
+    rows, cols, values, weights = private_copies(rows, cols, values, weights)
     y = numeric("values", values, 1, or_complex=True)
     given = zip(
         ("row_features", "col_features"), private_copies(row_features, col_features), strict=True
@@ -80,14 +80,17 @@ def inductive(
     (a, a_finite), (b, b_finite) = (finite_in(dtype, *pair, None) for pair in named.items())
     if not a.size or not b.size:
         raise ValueError(f"the features must not be empty, but have shapes {a.shape} and {b.shape}")
-    entries = completion(rows, cols, y.astype(dtype), (len(a), len(b)), loss=loss, weights=weights)
-    assert isinstance(entries.operator, Sampling)
-    operator = Inductive(entries.operator, Factors(a, b), shape=(a.shape[1], b.shape[1]))
-    operator = _with_gains(operator, entries.weights)
+    i, j = numeric("rows", rows, 1), numeric("cols", cols, 1)
+    check_lengths(rows=i, cols=j, values=y)
+    weights, valid = checked_weights(np.ones(len(y)) if weights is None else weights, y, dtype)
+    i, rows_valid = checked_indices("rows", i, len(a), weights)
+    j, cols_valid = checked_indices("cols", j, len(b), weights)
+    cells, shape = Sampling(i, j, shape=(len(a), len(b))), (a.shape[1], b.shape[1])
+    operator = _with_gains(Inductive(cells, Factors(a, b), shape=shape), weights)
     message = f"the features are zero, or their squares are out of the range of {dtype}"
-    valid = require((operator.gain > 0) & (operator.gain < np.inf), message)
-    valid &= a_finite & b_finite & entries.valid
-    return posed(operator, entries.values, dtype, loss=loss, weights=entries.weights, valid=valid)
+    valid &= require((operator.gain > 0) & (operator.gain < np.inf), message)
+    valid &= a_finite & b_finite & rows_valid & cols_valid
+    return posed(operator, y, dtype, loss=loss, weights=weights, valid=valid)
 
 
 def _effort(*args: Any) -> Effort:

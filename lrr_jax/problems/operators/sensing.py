@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,7 @@ from ..interface import (
     Matrix,
     Operation,
     Operator,
+    even_gains,
     in_one_read,
 )
 
@@ -66,3 +68,8 @@ class Sensing(Operator):
     def compact(self) -> "Sensing":
         index = jnp.arange(len(self.index), dtype=jnp.int32)
         return dataclasses.replace(self, matrices=self.matrices[self.index], index=index)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "gain" in state:  # a pickle of version 0.2 or earlier
+            state["row_gains"] = even_gains(state["shape"], state.pop("gain"))
+        self.__dict__.update(state)

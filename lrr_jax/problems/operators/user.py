@@ -98,3 +98,8 @@ class Measurements(Operator):
         item = max(1, sum(math.prod(x.shape[1:]) for x in jax.tree.leaves(self.design)))
         step = STEP_WORK + _FACTOR_WORK * sum(self.shape)
         return Costs(1 + 2 * step // item, full_product=size)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "dtype" not in state:  # a pickle of version 0.2; once posed, only the precision matters
+            state["dtype"] = state["row_gains"].u.dtype
+        self.__dict__.update(state)
