@@ -205,6 +205,13 @@ def test_the_blocks_in_the_operators_basis_are_exact(name):
         assert_allclose(identity, np.eye(len(identity)), atol=1e-12)
 
 
+def test_a_blur_by_fft_leaves_the_matrix_real():
+    def blurred(matrix):
+        return jnp.fft.ifft2(jnp.fft.fft2(matrix) * np.eye(4)).real
+
+    assert operators.linear(blurred, np.ones((4, 4)), (4, 4)).dtype == float
+
+
 def test_the_signal_is_the_mean_of_each_antidiagonal():
     rng = np.random.default_rng(0)
     u, v = normal(rng, 3, 6, 2), normal(rng, 3, 4, 2)  # three trials

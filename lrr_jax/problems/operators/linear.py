@@ -85,13 +85,15 @@ def linear(
         function: maps a d1 x d2 array to one array. It is refused if it is not linear. Each
             function object compiles once, so keep it between calls.
         values: of the shape that `function` returns.
-        shape, loss, psd, dtype: as for `measurements`.
+        shape, loss, psd: as for `measurements`.
         weights: of the shape of `values`.
+        dtype: that of X. By default it is complex if the values are, so a blur by FFT keeps X real.
+            A PSD matrix is also complex if anything in `function` is.
 
     Returns:
         The problem, whose observations are the flattened values.
 
-    >>> linear(jnp.fft.fft2, np.ones((4, 3)), (4, 3))
+    >>> linear(jnp.fft.fft2, np.ones((4, 3), complex), (4, 3))
     Problem(Linear, shape=(4, 3), size=12, dtype=complex64)
     """
     bound, shape = checked_arguments("function", function, shape, psd)
@@ -104,4 +106,4 @@ def linear(
         weights = weights.ravel()
     index, found = np.arange(math.prod(y.shape), dtype=np.int32), working_dtype(y)
     operator = Linear(bound, index, bool(psd), matrix_dtype(dtype, found), y.shape, shape=shape)
-    return user_problem(operator, y.ravel(), loss, weights, may_be_complex=dtype is None)
+    return user_problem(operator, y.ravel(), loss, weights, may_be_complex=psd and dtype is None)

@@ -24,14 +24,30 @@ Reweighting = Callable[[Array], Problem]  # the problem to take a step on, from 
 
 _SPARE = 3  # columns; each one makes a step dearer
 # The penalty, as a share of the noise edge at X = 0. It fades whenever a step gains little.
-_FIRST_SHARE, _LAST_SHARE, _FADING, _SLOW = 0.3, 1e-3, 0.5, 0.01
-# Intensities leave no spike to shed, and the further steps would take two thirds of the passes.
-_LAST_SHARE_OF_INTENSITIES = 0.012
-_MAX_STEPS = 150
+_FIRST_SHARE = 0.3
+_FADING = 0.5
 # Of the largest component. The penalty spoils a weaker one, and leaves spikes on the diagonal.
 _CLEAR, _CLEAR_SPIKE = 0.01, 0.2
 _SPIKE = 0.2  # the share of a component's energy in one row that makes it such a spike
 _ACCURACY = 0.1  # of the linear solves, as the penalty's bias is larger still
+
+
+class _Schedule(NamedTuple):
+    slow: float = 0.01  # the gain below which the penalty fades
+    last_share: float = 1e-3
+    max_steps: int = 150
+
+
+def _schedule(problem: Problem) -> _Schedule:
+    """A long signal grows out of random factors by many steps that gain little, and are cheap.
+
+    They need the heavy penalty. The dear steps under a light one only shed spikes, and intensities
+    leave none.
+    """
+    if not problem.operator.gives_intensities:
+        return _Schedule()
+    slow = min(_Schedule().slow, 0.3 / problem.shape[0] ** 0.5)
+    return _Schedule(slow, last_share=0.012, max_steps=400)
 
 
 class _Lifted(NamedTuple):
@@ -47,7 +63,7 @@ def lifted_start(
     key: PRNGKeyArray, problem: Problem, rank: int, reweighted: Reweighting | None
 ) -> tuple[Factors, Array]:
     """The start, and the passes that it took."""
-    starting = for_starting(problem)
+    starting, schedule = for_starting(problem), _schedule(problem)
     problem_at = reweighted or (lambda _: starting)
     width, one = min(rank + _SPARE, problem.shape[0]), jnp.ones((), problem.real_dtype)
     zeros = jnp.zeros_like(problem.values)
@@ -67,14 +83,12 @@ def lifted_start(
             previous=jnp.inf * one,
             accuracy=_ACCURACY * one,
         )
-        share = jnp.where(new.gain < _SLOW, _FADING * old.share, old.share)
+        share = jnp.where(new.gain < schedule.slow, _FADING * old.share, old.share)
         passes = old.passes + new.passes
         return _Lifted(new.factors, new.predictions, share, new.damping, old.steps + 1, passes)
 
-    last_share = _LAST_SHARE_OF_INTENSITIES if problem.operator.gives_intensities else _LAST_SHARE
-
     def unfinished(state: _Lifted) -> Array:
-        return (state.share > last_share) & (state.steps < _MAX_STEPS)
+        return (state.share > schedule.last_share) & (state.steps < schedule.max_steps)
 
     # Random factors whose predictions are as large as the values.
     u = jax.random.normal(quick_key(key), (problem.shape[0], width), problem.dtype)
