@@ -113,7 +113,6 @@ def with_peak(trial: Callable[[int], Trial]) -> tuple[float, float, float]:
 
 def sizes() -> dict[str, Any]:
     trials = {
-        "`coded_diffraction`: 256 x 256, 3 masks": partial(retrieved, 3),
         "`hankel`: length 65,535, 5 tones, 2,000 samples, `max_rank=5`": partial(
             completed, 65_535, 5, 2000, max_rank=5
         ),
