@@ -69,10 +69,10 @@ class GridLog:
             file.seek(0)
             self._compare(self._parsed(1, file.readline(), _header))
             for number, line in enumerate(file, 2):
-                if line.endswith(b"\n"):
-                    self.cells.update(self._parsed(number, line, self._cell))
-                else:
+                if not line.endswith(b"\n"):
                     self._torn_at = file.tell() - len(line)
+                elif line.strip():  # deleting a cell in an editor may leave its line blank
+                    self.cells.update(self._parsed(number, line, self._cell))
 
     def _parsed(self, number: int, line: bytes, build: Any) -> Any:
         try:

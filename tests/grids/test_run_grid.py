@@ -246,6 +246,13 @@ def test_a_file_of_format_1_from_other_versions_resumes(tmp_path):
     assert_allclose(results, EXPECTED * np.array([1, -1])[None, :, None], rtol=1e-6)
 
 
+def test_a_cell_whose_line_was_emptied_is_computed_again(tmp_path):
+    run(path=tmp_path / "a")
+    header, _, *cells = (tmp_path / "a").read_text().splitlines(keepends=True)
+    (tmp_path / "a").write_text("".join([header, " \n", *cells]))
+    assert_allclose(run(path=tmp_path / "a").results, EXPECTED, rtol=1e-6)
+
+
 def test_other_files_are_refused(tmp_path):
     path = tmp_path / "a"
     run(path=path)
