@@ -12,6 +12,7 @@ from typing import Any, cast
 from jaxtyping import PRNGKeyArray
 
 from ...kernels.compiling import F
+from ...problems.checks import check_key
 from ...problems.factors import transformed
 from ...problems.losses import as_pytree
 from ...problems.problem import Problem, check_problem
@@ -25,8 +26,9 @@ def whitened(solver: F) -> F:
 
     @functools.wraps(solver)
     def run(key: PRNGKeyArray, problem: Problem, *args: Any, **options: Any) -> Result:
+        key, problem = check_key(key), check_problem(problem)
         is_free = options.get("ridge") is None and options.get("constraint") is None
-        white = check_problem(problem).operator.whitening(problem.weights) if is_free else None
+        white = problem.operator.whitening(problem.weights) if is_free else None
         if white is None:
             return plain(key, problem, *args, **options)
         if options.get("start") is not None:
