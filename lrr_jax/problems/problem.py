@@ -293,7 +293,7 @@ class Problem:
     def gauss_newton(self, factors: Factors, curvatures: Array) -> Operation:
         """Multiplies by the Gauss-Newton matrix at `factors`, in one read of the observations."""
         times = self.operator.gauss_newton(factors, curvatures)
-        return lambda move: self.total(times(move))
+        return lambda move: self.total(self.tied(times(move)))
 
 
 @partial(jit, static_argnums=(0,))  # so that a long loss is traced once, and not at every use

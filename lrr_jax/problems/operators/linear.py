@@ -49,8 +49,7 @@ class Linear(Measurements):
         return Dense(gradient_of(self._of_matrix, zero, values))
 
     def gauss_newton(self, factors: Factors, gains: Array) -> Operation:
-        times = in_one_read(self, factors, gains)
-        return lambda move: Factors(*[times(move).u] * 2) if self.psd else times(move)
+        return in_one_read(self, factors, gains)
 
     def costs(self, size: int) -> Costs:
         return Costs(least_batch=size, full_product=1)

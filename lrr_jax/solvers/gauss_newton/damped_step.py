@@ -10,6 +10,7 @@ from ...problems.arithmetic import dot, ratio, square
 from ...problems.factors import Factors, column_sizes, inner
 from ...problems.problem import Problem
 from ..branching import select, when
+from ..feasible import scaled
 from ..linear_system import conjugate_gradients, preconditioner, solve_rows
 
 _MAX_PRODUCTS = 400  # in one solve by conjugate gradients
@@ -71,7 +72,7 @@ def damped_step(
     gauss_newton = problem.gauss_newton(factors, curvatures)
 
     def times(x: Factors) -> Factors:
-        return gauss_newton(x) + Factors(diagonals.u[None] * x.u, diagonals.v[None] * x.v)
+        return gauss_newton(x) + scaled(diagonals, x)
 
     descent = -(loss_gradient + ridge[None] * factors)
     solved = conjugate_gradients(times, precondition, descent, accuracy, _MAX_PRODUCTS)
